@@ -1,0 +1,228 @@
+//! The one error type, and the description of damage that it shares with `verify`.
+
+use std::path::PathBuf;
+use std::{fmt, io};
+
+/// The result of every fallible call in this crate.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a call failed. The message names the file, the place and what to do.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Error {
+    /// The operating system refused a call. A full disk arrives here, as
+    /// [`io::ErrorKind::StorageFull`]; writing works again once there is room.
+    #[non_exhaustive]
+    Io {
+        /// What was tried, as a verb: "sync", "create", ...
+        action: &'static str,
+        /// The file or folder it was tried on.
+        path: PathBuf,
+        /// The system's answer.
+        source: io::Error,
+    },
+    /// The folder holds no store, and this call does not create one.
+    #[non_exhaustive]
+    NoStore {
+        /// The folder.
+        path: PathBuf,
+    },
+    /// Another handle, in this process or another, has the store open for writing.
+    #[non_exhaustive]
+    Locked {
+        /// The store's folder.
+        path: PathBuf,
+    },
+    /// A file is sound, but is not what was asked for. Nothing was changed.
+    #[non_exhaustive]
+    Mismatch {
+        /// The file.
+        path: PathBuf,
+        /// What differs: "type", "key size", "format version", ...
+        what: &'static str,
+        /// What the file says.
+        found: String,
+        /// What the caller, or the rest of the store, says.
+        expected: String,
+    },
+    /// Stored data is not as it was written.
+    Damaged(Damage),
+    /// The last writer stopped without closing, and a read-only handle cannot recover.
+    #[non_exhaustive]
+    NeedsRecovery {
+        /// The store's folder.
+        path: PathBuf,
+    },
+    /// The folder holds a first backup that was interrupted.
+    #[non_exhaustive]
+    UnfinishedBackup {
+        /// The backup's folder.
+        path: PathBuf,
+    },
+    /// A write was asked of a read-only handle.
+    ReadOnly,
+    /// An earlier sync failed, so the handle refuses writes until the store is reopened.
+    #[non_exhaustive]
+    Poisoned {
+        /// The message of the failed sync.
+        cause: String,
+    },
+    /// More keys share one hash than a page holds. The write was not made.
+    #[non_exhaustive]
+    Collisions {
+        /// How many keys with one hash can be stored.
+        limit: usize,
+    },
+    /// Something is beyond a documented limit. The write was not made.
+    #[non_exhaustive]
+    TooLarge {
+        /// What is too large.
+        what: &'static str,
+        /// Its size in bytes.
+        size: u64,
+        /// The largest size allowed.
+        limit: u64,
+    },
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Io { action, path, source } => {
+                write!(f, "cannot {action} {}: {source}", path.display())
+            }
+            Self::NoStore { path } => write!(f, "there is no store in {}", path.display()),
+            Self::Locked { path } => write!(
+                f,
+                "{} is locked by another writer; close that one, or open read-only",
+                path.display()
+            ),
+            Self::Mismatch { path, what, found, expected } => {
+                write!(f, "{} has {what} {found}, but {expected} was expected", path.display())
+            }
+            Self::Damaged(damage) => write!(f, "{damage}; repair the store or restore a backup"),
+            Self::NeedsRecovery { path } => write!(
+                f,
+                "{} needs recovery, as its last writer stopped without closing; opening it for writing recovers it",
+                path.display()
+            ),
+            Self::UnfinishedBackup { path } => write!(
+                f,
+                "{} is a backup that was interrupted; run the backup again",
+                path.display()
+            ),
+            Self::ReadOnly => f.write_str("the store was opened read-only"),
+            Self::Poisoned { cause } => write!(
+                f,
+                "writes are refused until the store is reopened, because a sync failed: {cause}"
+            ),
+            Self::Collisions { limit } => {
+                write!(f, "more than {limit} keys have the same hash")
+            }
+            Self::TooLarge { what, size, limit } => {
+                write!(f, "{what} of {size} bytes is beyond the limit of {limit}")
+            }
+        }
+    }
+}
+
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        match self {
+            Self::Io { source, .. } => Some(source),
+            _ => None,
+        }
+    }
+}
+
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        let kind = match &error {
+            Error::Io { source, .. } => source.kind(),
+            Error::NoStore { .. } => io::ErrorKind::NotFound,
+            Error::Damaged(_) | Error::Mismatch { .. } => io::ErrorKind::InvalidData,
+            _ => io::ErrorKind::Other,
+        };
+        Self::new(kind, error)
+    }
+}
+
+impl Error {
+    pub(crate) fn is_disk_full(&self) -> bool {
+        matches!(self.io_kind(), Some(io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded))
+    }
+
+    /// The kind of the system's error, if this is one.
+    pub(crate) fn io_kind(&self) -> Option<io::ErrorKind> {
+        match self {
+            Self::Io { source, .. } => Some(source.kind()),
+            _ => None,
+        }
+    }
+}
+
+/// One damaged place in a store.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Damage {
+    /// The file.
+    pub path: PathBuf,
+    /// The byte offset in the file.
+    pub offset: u64,
+    /// What is wrong there.
+    pub flaw: Flaw,
+}
+
+impl fmt::Display for Damage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let path = self.path.display();
+        match self.flaw {
+            Flaw::Missing => write!(f, "{path} is missing"),
+            flaw => write!(f, "{path} is damaged at byte {}: {flaw}", self.offset),
+        }
+    }
+}
+
+/// What is wrong at a damaged place.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Flaw {
+    /// The file is not there.
+    Missing,
+    /// The file ends before data that was synced.
+    CutShort,
+    /// The file does not begin with a sound header.
+    FileHeader,
+    /// A trie pointer leads nowhere, in a circle, or to a page that does not answer to it.
+    Pointer,
+    /// The header or the tags of a trie page fail their check.
+    Page,
+    /// A key and value fail their checksum, or are not where their hash puts them.
+    Entry,
+    /// A record fails its checksum.
+    Record,
+    /// Fewer entries are found than were stored.
+    Count,
+}
+
+impl Flaw {
+    /// This flaw as an error at `offset` in the file `path`.
+    pub(crate) fn at(self, path: impl Into<PathBuf>, offset: u64) -> Error {
+        Error::Damaged(Damage { path: path.into(), offset, flaw: self })
+    }
+}
+
+impl fmt::Display for Flaw {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Missing => "the file is missing",
+            Self::CutShort => "the file is cut short",
+            Self::FileHeader => "the file's header is not sound",
+            Self::Pointer => "a pointer does not lead to its page",
+            Self::Page => "a page's header or tags fail their check",
+            Self::Entry => "an entry fails its check",
+            Self::Record => "a record fails its checksum",
+            Self::Count => "the entries found do not match the number stored",
+        })
+    }
+}

@@ -1,0 +1,185 @@
+//! The index over bytes: inserts, flushes and checkpoints.
+//!
+//! An insert is durable once it is in the synced journal, or in the synced lanes. A flush does
+//! the first, at a cost that follows what was inserted. A checkpoint does the second, and so frees
+//! the journal and the retired leaves.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::journal::{self, Journal};
+use super::mapped::{MappedTrie, TrieStats};
+use super::pending::Pending;
+use crate::durable::{Durable, SyncGate};
+use crate::error::Result;
+use crate::folder::Folder;
+use crate::lanes::PAGE_BYTES;
+use crate::report::{Recovery, Report};
+use crate::sys::Access;
+use crate::trie::Geometry;
+
+/// A longer journal brings on a checkpoint however large the index is, to keep recovery short.
+const LONGEST_JOURNAL: u64 = 4 << 30;
+
+/// The size and shape of an [`Index`](crate::Index).
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct IndexStats {
+    /// The number of keys.
+    pub len: u64,
+    /// The space that all its files take, or its pages if it is in memory.
+    pub bytes_on_disk: u64,
+    /// Pages, depth and fill.
+    pub trie: TrieStats,
+}
+
+#[derive(Debug)]
+pub(super) struct Engine<G> {
+    pub(super) mapped: MappedTrie<G>,
+    /// `None` in memory.
+    pub(super) folder: Option<Arc<Folder>>,
+    pending: Pending,
+    /// Held throughout a flush or a checkpoint.
+    pub(super) journal: Mutex<Journal>,
+    gate: SyncGate,
+    pub(super) recovery: Option<Recovery>,
+}
+
+impl<G: Geometry> Engine<G> {
+    pub(super) fn new(mapped: MappedTrie<G>, folder: Option<Arc<Folder>>, limit: usize) -> Self {
+        let (pending, journal, gate) = (Pending::new(limit), Mutex::default(), SyncGate::default());
+        Self { mapped, folder, pending, journal, gate, recovery: None }
+    }
+
+    /// A pair becomes pending after it is in its page, so a checkpoint that forgets it has synced
+    /// it; and before it can be found, so a flush by whoever finds it covers it.
+    #[inline(always)]
+    pub(super) fn insert(&self, key: &[u8], value: &[u8], existing: &mut [u8]) -> Result<bool> {
+        self.before_insert()?;
+        self.mapped.trie().insert(key, value, existing, |pair| self.pending.push(pair))
+    }
+
+    #[inline(always)]
+    pub(super) fn insert_many<'a>(
+        &self,
+        count: usize,
+        pair: impl Fn(usize) -> (&'a [u8], &'a [u8]),
+    ) -> Result<u64> {
+        self.before_insert()?;
+        let written = |pair: &[u8]| self.pending.push(pair);
+        self.mapped.trie().insert_many(count, pair, written, || self.before_insert())
+    }
+
+    #[inline(always)]
+    fn before_insert(&self) -> Result<()> {
+        let Some(folder) = &self.folder else { return Ok(()) };
+        folder.begin_write()?;
+        if self.mapped.trie().is_overdue() { self.free_retired(folder) } else { Ok(()) }
+    }
+
+    /// One inserting thread makes the checkpoint, and the others go on.
+    #[cold]
+    fn free_retired(&self, folder: &Folder) -> Result<()> {
+        match self.journal.try_lock() {
+            Some(mut journal) if self.mapped.trie().is_overdue() => {
+                self.checkpoint(folder, &mut journal)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn flush_pending(&self, folder: &Folder) -> Result<()> {
+        let mut journal = self.journal.lock();
+        folder.dir().check_healthy()?;
+        let pending = self.pending.drain();
+        if pending.chunks.is_empty() && !pending.overflowed && !journal.has_gap {
+            return Ok(());
+        }
+        let added: usize = pending.chunks.iter().map(Vec::len).sum();
+        let len = journal.end().map_or(0, |end| end.offset) + added as u64;
+        let overdue = len > LONGEST_JOURNAL || self.mapped.trie().usage().is_overdue(len);
+        if !(overdue || pending.overflowed || journal.has_gap) {
+            let result = journal.write(folder, &pending.chunks);
+            journal.has_gap = result.is_err();
+            // A checkpoint needs no free disk.
+            if !result.as_ref().is_err_and(crate::Error::is_disk_full) {
+                return result;
+            }
+        }
+        drop(pending);
+        self.checkpoint(folder, &mut journal)
+    }
+
+    pub(super) fn checkpoint(&self, folder: &Folder, journal: &mut Journal) -> Result<()> {
+        let trie = self.mapped.trie();
+        journal.has_gap = true;
+        drop(self.pending.drain());
+        // In this order: what was drained or counted lies in leaves that now become old.
+        let len = trie.len();
+        let end = trie.begin_checkpoint();
+        self.mapped.sync()?;
+        folder.save(|state| (state.len, state.pages, state.segment) = (len, end.0.into(), 0))?;
+        trie.finish_checkpoint();
+        journal.discard(folder)
+    }
+
+    pub(super) fn verify(&self) -> Result<Report> {
+        let mut report = Report::default();
+        let trie = self.mapped.trie();
+        let mut at_least = trie.settled_len();
+        if let Some(folder) = &self.folder {
+            folder.verify(&mut report)?;
+            let (state, end) = match folder.access() {
+                Access::Write => {
+                    let journal = self.journal.lock();
+                    (folder.state(), journal.end())
+                }
+                Access::Read => {
+                    let state = report.note(folder.read_state())?.unwrap_or_default();
+                    at_least = if state.clean { state.len } else { 0 };
+                    (state, None)
+                }
+            };
+            if state.segment != 0 {
+                journal::verify(folder, state.segment, end, &mut report)?;
+            }
+        }
+        report.checked = self.mapped.verify(&mut report)?;
+        if report.is_ok() && !(at_least..=self.mapped.len()).contains(&report.checked) {
+            report.add(trie.count_damage())?;
+        }
+        Ok(report)
+    }
+
+    pub(super) fn stats(&self) -> Result<IndexStats> {
+        let trie = self.mapped.stats()?;
+        let in_memory = Ok(trie.pages * PAGE_BYTES as u64);
+        let bytes_on_disk = self.folder.as_deref().map_or(in_memory, Folder::allocated)?;
+        Ok(IndexStats { len: self.mapped.len(), bytes_on_disk, trie })
+    }
+
+    /// The folder, if anything has been written to it.
+    fn written_folder(&self) -> Result<Option<&Folder>> {
+        let Some(folder) = self.folder.as_deref() else { return Ok(None) };
+        folder.dir().check_healthy()?;
+        Ok(folder.is_writing().then_some(folder))
+    }
+}
+
+impl<G: Geometry> Durable for Engine<G> {
+    fn flush(&self) -> Result<()> {
+        let Some(folder) = self.written_folder()? else { return Ok(()) };
+        self.gate.pass(|| self.flush_pending(folder))
+    }
+
+    fn close(&self) -> Result<()> {
+        let Some(folder) = self.written_folder()? else { return Ok(()) };
+        let parked = self.mapped.park()?;
+        folder.save(|state| {
+            parked(state);
+            state.segment = 0;
+        })?;
+        self.journal.lock().discard(folder)
+    }
+}

@@ -1,0 +1,90 @@
+//! The journal: a segment with the pairs that were flushed since the last checkpoint.
+//!
+//! Each frame holds whole pairs, key then value. The header names the journal, so that a missing
+//! one is noticed. An older one that a crash brought back holds only true pairs, and does no harm.
+
+use crate::error::{Flaw, Result};
+use crate::folder::{Folder, Role};
+use crate::report::{Recovery, Report};
+use crate::segment::{Appender, Mark, Position, Record, Salt, Segment};
+use crate::sys::Access;
+
+#[derive(Debug, Default)]
+pub(super) struct Journal {
+    /// Made by the first flush after a checkpoint.
+    appender: Option<Appender>,
+    /// Some pending pairs are in neither the journal nor memory: only a checkpoint will do.
+    pub(super) has_gap: bool,
+}
+
+impl Journal {
+    pub(super) fn end(&self) -> Option<Position> {
+        self.appender.as_ref().map(Appender::end)
+    }
+
+    /// Appends `chunks` and syncs them.
+    pub(super) fn write(&mut self, folder: &Folder, chunks: &[Vec<u8>]) -> Result<()> {
+        let appender = match &mut self.appender {
+            Some(appender) => appender,
+            none => {
+                let number = folder.state().serial.max(1);
+                let appender = Appender::create(folder, Role::Journal.file(number), 0)?;
+                folder.save(|state| state.segment = number)?;
+                none.insert(appender)
+            }
+        };
+        appender.append(&chunks.iter().map(|chunk| Record::new(chunk)).collect::<Vec<_>>())?;
+        appender.sync()
+    }
+
+    /// Removes all journals, once the header says that there is none.
+    pub(super) fn discard(&mut self, folder: &Folder) -> Result<()> {
+        *self = Self::default();
+        let numbers = folder.numbers(Role::Journal)?;
+        numbers.into_iter().try_for_each(|number| folder.remove(Role::Journal.file(number)))
+    }
+}
+
+/// Gives `visit` the payload of every sound frame in every journal. A tail that was cut off goes
+/// into `recovery`, all other damage into `report`.
+pub(super) fn replay(
+    folder: &Folder,
+    recovery: &mut Recovery,
+    report: &mut Report,
+    mut visit: impl FnMut(&[u8]) -> Result<()>,
+) -> Result<()> {
+    let (numbers, current) = (folder.numbers(Role::Journal)?, folder.state().segment);
+    if current != 0 && !numbers.contains(&current) {
+        report.add(Flaw::Missing.at(folder.path_of(Role::Journal.file(current)), 0))?;
+    }
+    for name in numbers.into_iter().map(|number| Role::Journal.file(number)) {
+        let file = folder.open_battered(name, Access::Read, report)?;
+        let salt = Salt::new(folder.identity(), name);
+        let mark = report.note(Mark::read(&file, salt))?.unwrap_or(Mark::empty(0));
+        let segment = Segment::map(&file, salt)?;
+        let tail = segment.tail(mark.synced, recovery);
+        segment.check(tail.end, report, |_, payload| visit(payload))?;
+    }
+    Ok(())
+}
+
+/// Checks journal `number` up to `end`, or failing that up to its mark.
+pub(super) fn verify(
+    folder: &Folder,
+    number: u64,
+    end: Option<Position>,
+    report: &mut Report,
+) -> Result<()> {
+    let name = Role::Journal.file(number);
+    let salt = Salt::new(folder.identity(), name);
+    let opened = folder.open_file(name, Access::Read).and_then(|file| {
+        let mark = Mark::read(&file, salt)?;
+        Ok((Segment::map(&file, salt)?, end.unwrap_or(mark.synced)))
+    });
+    // A checkpoint may have removed it meanwhile.
+    if opened.is_err() && folder.read_state().is_ok_and(|state| state.segment != number) {
+        return Ok(());
+    }
+    let Some((segment, end)) = report.note(opened)? else { return Ok(()) };
+    segment.check(end, report, |_, _| Ok(()))
+}

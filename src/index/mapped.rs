@@ -1,0 +1,189 @@
+//! A trie on lanes: opened, synced, closed, and read from other processes.
+
+use std::sync::Arc;
+
+use crate::error::Result;
+use crate::folder::{Folder, State};
+use crate::lanes::{Lanes, PageNo, Pages};
+use crate::options::Options;
+use crate::report::Report;
+use crate::sys::{self, Access};
+use crate::trie::{Cursor, Era, Geometry, Reuse, Saved, Seeds, Step, Trie};
+
+/// The size and shape of a trie.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct TrieStats {
+    /// Pages of 4 KiB in all lanes, those reserved ahead included.
+    pub pages: u64,
+    /// Pages that hold entries.
+    pub leaves: u64,
+    /// The most hash bits that it takes to find a leaf.
+    pub depth: u32,
+    /// The share of the leaves' slots that is taken, from 0 to 1.
+    pub fill: f64,
+}
+
+#[derive(Debug)]
+pub(crate) struct MappedTrie<G> {
+    trie: Trie<Lanes, G>,
+    /// Set where another process may be writing.
+    followed: Option<Arc<Folder>>,
+}
+
+impl<G: Geometry> MappedTrie<G> {
+    pub(crate) fn in_memory(geometry: G) -> Result<Self> {
+        let trie =
+            Trie::new(Lanes::new(None, false), geometry, Seeds(sys::random()?), Reuse::AtOnce);
+        trie.clear()?;
+        trie.set_rebuilding(false);
+        Ok(Self { trie, followed: None })
+    }
+
+    /// Maps nothing yet: [`Self::open`] or a rebuild follows.
+    pub(crate) fn new(folder: &Arc<Folder>, geometry: G, reuse: Reuse, options: &Options) -> Self {
+        let lanes = Lanes::new(Some(folder.clone()), options.larger_than_memory);
+        let trie = Trie::new(lanes, geometry, Seeds(folder.identity().seeds), reuse);
+        Self { trie, followed: (folder.access() == Access::Read).then(|| folder.clone()) }
+    }
+
+    /// Opens the trie as a clean close, or a live writer, has left it.
+    pub(crate) fn open(&self, state: &State) -> Result<()> {
+        let end = PageNo(state.pages as u32);
+        self.trie.pages().open(end)?;
+        let miscounted = state.clean && self.trie.len() != state.len;
+        match &self.followed {
+            // A writer who came meanwhile explains another count.
+            Some(folder) if miscounted && folder.read_state()? == *state => {
+                return Err(self.trie.count_damage());
+            }
+            Some(_) => {}
+            None => {
+                self.trie.resume(Saved { end, words: state.allocator });
+                self.trie.set_rebuilding(false);
+                if miscounted {
+                    self.trie.set_len(state.len);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// For writing. Reads go through [`Self::read`].
+    #[inline(always)]
+    pub(crate) fn trie(&self) -> &Trie<Lanes, G> {
+        &self.trie
+    }
+
+    /// Runs a read. Beside another process's writer it may have to run again: after mapping new
+    /// lanes, or because the trie was rebuilt under it.
+    #[inline(always)]
+    pub(crate) fn read<T>(&self, read: impl FnMut(&Trie<Lanes, G>) -> Result<T>) -> Result<T> {
+        self.read_until(read, Result::is_ok)?
+    }
+
+    #[inline(always)]
+    fn read_until<T>(
+        &self,
+        mut read: impl FnMut(&Trie<Lanes, G>) -> T,
+        is_sound: impl Fn(&T) -> bool,
+    ) -> Result<T> {
+        loop {
+            let before =
+                self.followed.as_ref().map(|f| (f, self.trie.era(), self.trie.pages().end()));
+            let result = read(&self.trie);
+            let Some((folder, era, end)) = before else { return Ok(result) };
+            let undisturbed = !era.is_rebuilding() && self.trie.era() == era;
+            if undisturbed && is_sound(&result) || !self.catch_up(folder, era, end)? {
+                return Ok(result);
+            }
+        }
+    }
+
+    /// Says whether anything has changed since a read began.
+    #[cold]
+    fn catch_up(&self, folder: &Folder, era: Era, end: PageNo) -> Result<bool> {
+        let now = self.trie.era();
+        if now.is_rebuilding() {
+            return Err(folder.needs_recovery());
+        }
+        self.trie.pages().follow()?;
+        Ok(now != era || self.trie.pages().end() != end)
+    }
+
+    pub(crate) fn len(&self) -> u64 {
+        match &self.followed {
+            Some(folder) if self.trie.era().is_rebuilding() => folder.state().len,
+            _ => self.trie.len(),
+        }
+    }
+
+    /// The trie a leaf at a time.
+    pub(crate) fn steps(&self, thorough: bool) -> impl Iterator<Item = Step> + '_ {
+        let mut next = Some(Cursor::START);
+        std::iter::from_fn(move || {
+            let cursor = next?;
+            let step = self
+                .read_until(|trie| trie.scan(cursor, thorough), |step| step.damage.is_empty())
+                .unwrap_or_else(|error| Step { damage: vec![error], ..Step::default() });
+            next = step.next;
+            Some(step)
+        })
+    }
+
+    /// Each key and value as `decode` makes it of their bytes, and an error for each damaged place.
+    pub(crate) fn iter<'a, T: 'a>(
+        &'a self,
+        decode: impl Fn(&[u8], &[u8]) -> T + Copy + 'a,
+    ) -> impl Iterator<Item = Result<T>> + 'a {
+        let (key_size, size) = (self.trie.geometry().key_size(), self.trie.geometry().pair_size());
+        self.steps(false).flat_map(move |Step { pairs, count, damage, .. }| {
+            let pair = move |index| {
+                let (key, value) = pairs[index * size..][..size].split_at(key_size);
+                Ok(decode(key, value))
+            };
+            (0..count).map(pair).chain(damage.into_iter().map(Err))
+        })
+    }
+
+    /// Checks every lane's stamp, every pointer and every entry. Returns the entries found.
+    pub(crate) fn verify(&self, report: &mut Report) -> Result<u64> {
+        self.trie.pages().verify(report)?;
+        let mut count = 0;
+        for step in self.steps(true) {
+            count += step.count as u64;
+            step.damage.into_iter().try_for_each(|error| report.add(error))?;
+        }
+        Ok(count)
+    }
+
+    pub(crate) fn stats(&self) -> Result<TrieStats> {
+        let outline = self.read(Trie::outline)?;
+        let slots = outline.leaves * self.trie.geometry().slots() as u64;
+        Ok(TrieStats {
+            pages: (self.trie.pages().end().0 - PageNo::head_of(0).0).into(),
+            leaves: outline.leaves,
+            depth: outline.depth,
+            fill: (self.len() as f64 / slots as f64).min(1.0),
+        })
+    }
+
+    /// Makes every page durable. A failure leaves a flag for the next recovery, because the
+    /// system may now take pages for written that never reached the disk.
+    pub(crate) fn sync(&self) -> Result<()> {
+        self.trie.set_syncing(true);
+        let result = self.trie.pages().sync();
+        self.trie.set_syncing(result.is_err());
+        result
+    }
+
+    /// Syncs for a close, and returns what puts the trie's part into the header.
+    pub(crate) fn park(&self) -> Result<impl FnOnce(&mut State) + use<G>> {
+        let (saved, len) = (self.trie.park(), self.trie.len());
+        self.sync()?;
+        Ok(move |state: &mut State| {
+            (state.clean, state.len) = (true, len);
+            (state.pages, state.allocator) = (saved.end.0.into(), saved.words);
+        })
+    }
+}

@@ -1,0 +1,123 @@
+//! Opening an index: as it was closed, after a crash, for repair, or as a backup.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::engine::Engine;
+use super::journal;
+use super::mapped::MappedTrie;
+use crate::durable::Durable;
+use crate::error::{Error, Flaw, Result};
+use crate::folder::{Folder, HEADER, Identity, Intent, Kind, Schema};
+use crate::lanes::PageNo;
+use crate::options::Options;
+use crate::report::{Backup, Recovery, Report};
+use crate::sys::{self, Access};
+use crate::trie::{Geometry, MAX_PAIR_SIZE, Reuse};
+
+impl<G: Geometry> Engine<G> {
+    pub(super) fn in_memory(geometry: G) -> Result<Self> {
+        Ok(Self::new(MappedTrie::in_memory(geometry)?, None, 0))
+    }
+
+    pub(super) fn open(
+        path: &Path,
+        geometry: G,
+        intent: Intent,
+        options: &Options,
+    ) -> Result<Self> {
+        let folder = Arc::new(Folder::open(
+            path,
+            Schema::sized(Kind::Index, geometry.key_size(), geometry.value_size()),
+            intent,
+        )?);
+        let mapped = MappedTrie::new(&folder, geometry, Reuse::AfterCheckpoint, options);
+        let mut engine = Self::new(mapped, Some(folder.clone()), options.pending_limit);
+        let state = folder.state();
+        if folder.access() == Access::Read {
+            engine.mapped.open(&folder.readable_state()?)?;
+        } else if intent == Intent::Repair {
+            engine.recovery = Some(engine.recover(&folder, true)?);
+        } else if state.clean {
+            engine.mapped.open(&state)?;
+        } else {
+            // Creating an index is recovering one that has nothing yet.
+            engine.mapped.trie().pages().open(PageNo(state.pages as u32))?;
+            engine.recovery = Some(engine.recover(&folder, false)?).filter(|_| state.pages > 0);
+        }
+        folder.announce()?;
+        Ok(engine)
+    }
+
+    /// Rebuilds the trie from its pages and the journal. Unless `accept_loss`, it stops short of
+    /// the checkpoint if synced entries are gone, so that no loss passes in silence.
+    fn recover(&self, folder: &Folder, accept_loss: bool) -> Result<Recovery> {
+        let trie = self.mapped.trie();
+        let synced = folder.state();
+        let (mut recovery, mut report) = (Recovery::default(), Report::default());
+        folder.begin_write()?;
+        trie.pages().open_all(&mut report)?;
+        if trie.is_syncing() {
+            trie.pages().touch_all();
+        }
+        let salvage = trie.salvage()?;
+        recovery.torn = salvage.torn;
+
+        let (key_size, pair_size) = (trie.geometry().key_size(), trie.geometry().pair_size());
+        journal::replay(folder, &mut recovery, &mut report, |pairs| {
+            let size = pair_size.max(1);
+            let pair = |index: usize| pairs[index * size..][..pair_size].split_at(key_size);
+            trie.insert_many(pairs.len() / size, pair, |_| (), || Ok(())).map(drop)
+        })?;
+
+        recovery.kept = trie.len();
+        recovery.lost = synced.len.saturating_sub(recovery.kept);
+        if recovery.lost > 0 || accept_loss {
+            salvage.damage.into_iter().try_for_each(|damage| report.add(damage))?;
+        }
+        if recovery.lost > 0 && report.is_ok() {
+            report.add(Flaw::Count.at(folder.path_of(HEADER), 0))?;
+        }
+        if let Some(first) = report.problems.first().filter(|_| !accept_loss) {
+            return Err(Error::Damaged(first.clone()));
+        }
+        recovery.problems.append(&mut report.problems);
+        trie.set_rebuilding(false);
+        self.checkpoint(folder, &mut self.journal.lock())?;
+        Ok(recovery)
+    }
+
+    /// Inserts every pair into the index at `dest`. That one has our seeds, which mark it as our
+    /// backup and let it fill in the order in which we are read.
+    pub(super) fn backup(&self, dest: &Path) -> Result<Backup> {
+        let geometry = self.mapped.trie().geometry();
+        let schema = Schema::sized(Kind::Index, geometry.key_size(), geometry.value_size());
+        let identity = Identity { schema, id: sys::random()?, seeds: self.mapped.trie().seeds().0 };
+        let options = Options::new().pending_limit(0);
+        let copy = Self::open(dest, geometry, Intent::Backup(identity), &options)?;
+        let copied = self.mapped.iter(|key, value| copy.insert_same(dest, key, value));
+        let new: Result<u64> = copied.map(|new| Ok(u64::from(new??))).sum();
+        // Also after an error, so that an earlier backup does not need recovery.
+        let closed = copy.close();
+        let copied_bytes = new? * geometry.pair_size() as u64;
+        closed?;
+        copy.folder.as_deref().map_or(Ok(()), Folder::finish_backup)?;
+        Ok(Backup { copied_bytes })
+    }
+
+    /// Inserts a pair, which may be there already, but not with another value.
+    fn insert_same(&self, path: &Path, key: &[u8], value: &[u8]) -> Result<bool> {
+        let existing = &mut [0; MAX_PAIR_SIZE][..value.len()];
+        let new = self.insert(key, value, existing)?;
+        if new || existing == value {
+            return Ok(new);
+        }
+        let (found, expected) = (format!("{existing:02x?}"), format!("{value:02x?}"));
+        Err(Error::Mismatch {
+            path: path.to_owned(),
+            what: "a key with the value",
+            found,
+            expected,
+        })
+    }
+}

@@ -1,0 +1,265 @@
+//! Pages in lanes: mapped files of 32, 64, 128, ... pages.
+//!
+//! A lane is mapped once, at its full length, and never moves. Its file grows behind the mapping
+//! in steps, and only pages that the file has are handed out.
+#![allow(unsafe_code)]
+
+mod page;
+mod table;
+
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+
+pub(crate) use page::{Address, PAGE_BYTES, Page, PageNo, Pages, acquire};
+use table::{LANES, Table};
+
+use crate::error::{Error, Flaw, Result};
+use crate::folder::{FileName, Folder, Role};
+use crate::platform::Ordering;
+use crate::report::Report;
+use crate::sys::{Access, Advice, File, Map};
+
+/// Disk space is reserved this many pages ahead: one huge page.
+const STEP: u32 = 512;
+
+#[derive(Debug)]
+pub(crate) struct Lanes {
+    table: Table,
+    /// `None` in memory.
+    folder: Option<Arc<Folder>>,
+    larger_than_memory: bool,
+    /// Owns what the table points into.
+    maps: [OnceLock<Lane>; LANES],
+    /// Held while lanes are added or grown. Pages below this one are known to have disk space.
+    reserved: Mutex<PageNo>,
+}
+
+#[derive(Debug)]
+struct Lane {
+    map: Map,
+    file: Option<File>,
+}
+
+fn name(lane: usize) -> FileName {
+    Role::Lane.file(lane as u64)
+}
+
+fn bytes(pages: u32) -> usize {
+    pages as usize * PAGE_BYTES
+}
+
+impl Lanes {
+    /// Lanes in `folder`, or in memory. None is mapped yet.
+    pub(crate) fn new(folder: Option<Arc<Folder>>, larger_than_memory: bool) -> Self {
+        let (maps, reserved) = (Default::default(), Mutex::new(PageNo::head_of(0)));
+        Self { table: Table::new(), folder, larger_than_memory, maps, reserved }
+    }
+
+    /// Maps the lanes as they are, and fails unless they hold all pages below `synced`.
+    pub(crate) fn open(&self, synced: PageNo) -> Result<()> {
+        self.follow()?;
+        *self.reserved.lock() = synced.max(PageNo::head_of(0));
+        let end = self.end();
+        if end >= synced {
+            return Ok(());
+        }
+        let present = self.maps[end.locate().0].get().is_some();
+        Err(self.damage(end.word(0), if present { Flaw::CutShort } else { Flaw::Missing }))
+    }
+
+    /// Maps whatever the files have gained, and says whether they had.
+    pub(crate) fn follow(&self) -> Result<bool> {
+        let Some(folder) = &self.folder else { return Ok(false) };
+        let before = self.end();
+        let _growing = self.reserved.lock();
+        for index in self.end().locate().0..LANES {
+            let lane = match self.maps[index].get() {
+                Some(lane) => lane,
+                None => match folder.open_file(name(index), folder.access()) {
+                    Err(Error::Damaged(damage)) if damage.flaw == Flaw::Missing => break,
+                    file => self.add(index, Some(file?))?,
+                },
+            };
+            let len = lane.file.as_ref().map_or(Ok(0), File::len)?.min(lane.map.len() as u64);
+            let pages = (len / PAGE_BYTES as u64) as u32;
+            self.publish(index, lane, pages);
+            if pages < PageNo::head_of(index).0 {
+                break;
+            }
+        }
+        Ok(self.end() > before)
+    }
+
+    /// After a crash or damage: maps every lane file there is, and fills the gaps between them
+    /// with zeros. A file whose stamp is unsound is noted in `report`, and stamped again.
+    pub(crate) fn open_all(&self, report: &mut Report) -> Result<()> {
+        let Some(folder) = &self.folder else { return Ok(()) };
+        let mut last = None;
+        for number in folder.numbers(Role::Lane)? {
+            let index = number as usize;
+            // A lane is made only when all before it are full, so a lone high number is not ours
+            // to fill up to. This also keeps a stray name from reserving terabytes.
+            if index >= LANES || index > last.map_or(0, |(last, _)| last + 1) + 4 {
+                break;
+            }
+            let file = folder.open_battered(name(index), Access::Write, report)?;
+            last = Some((index, file.len()?));
+        }
+        let Some((index, len)) = last else { return Ok(()) };
+        let head = PageNo::head_of(index).0;
+        let pages = (len / PAGE_BYTES as u64).min(head.into()) as u32;
+        *self.reserved.lock() = PageNo::head_of(0);
+        self.grow(PageNo(head - 1 + pages), false)
+    }
+
+    fn add(&self, index: usize, file: Option<File>) -> Result<&Lane> {
+        let len = bytes(PageNo::head_of(index).0);
+        let map = match (&file, &self.folder) {
+            (Some(file), Some(folder)) => Map::file(file, len, folder.access())?,
+            _ => Map::anonymous(len)?,
+        };
+        if self.larger_than_memory {
+            map.advise(Advice::Random, 0..len);
+        } else if len >= bytes(STEP) {
+            map.advise(Advice::Huge, 0..len);
+        }
+        Ok(self.maps[index].get_or_init(|| Lane { map, file }))
+    }
+
+    /// Call with `reserved` locked, and only for the lane of `end()` or an earlier one.
+    fn publish(&self, index: usize, lane: &Lane, pages: u32) {
+        let (head, end) = (PageNo::head_of(index), self.end());
+        assert!(head <= end && bytes(pages) <= lane.map.len());
+        if head.0.saturating_add(pages) > end.0 {
+            // SAFETY: the mapping is page-aligned, holds `pages` pages, and stays in `maps` for
+            // as long as the table lives. Any bits are a valid atomic. The assertion shows the
+            // earlier lanes whole, and the lock keeps calls apart.
+            unsafe { self.table.publish(index, lane.map.base().cast(), pages) }
+        }
+    }
+
+    /// Reserves space up to `page`, and if `ahead`, makes the rest of its step ready as well.
+    fn grow(&self, page: PageNo, ahead: bool) -> Result<()> {
+        let mut reserved = self.reserved.lock();
+        while *reserved <= page {
+            let (index, from) = reserved.locate();
+            let head = PageNo::head_of(index).0;
+            let wanted = (page.0 - head + 1).min(head);
+            let to = if ahead { wanted.next_multiple_of(STEP).min(head) } else { wanted };
+            let Some(next) = head.checked_add(to) else {
+                let limit = bytes(reserved.0) as u64;
+                return Err(Error::TooLarge { what: "a trie", size: limit + 1, limit });
+            };
+            let lane = match self.maps[index].get() {
+                Some(lane) => lane,
+                None => self.add(index, self.open_or_create(index)?)?,
+            };
+            let range = from * PAGE_BYTES..bytes(to);
+            if let Some(file) = &lane.file {
+                file.reserve(range.start as u64..range.end as u64)?;
+            }
+            if ahead && !self.larger_than_memory && head >= STEP {
+                lane.map.advise(Advice::Populate, range);
+            }
+            self.publish(index, lane, to);
+            *reserved = PageNo(next);
+        }
+        Ok(())
+    }
+
+    fn open_or_create(&self, index: usize) -> Result<Option<File>> {
+        let Some(folder) = &self.folder else { return Ok(None) };
+        match folder.open_file(name(index), Access::Write) {
+            Err(Error::Damaged(damage)) if damage.flaw == Flaw::Missing => {
+                folder.publish(name(index), &[]).map(Some)
+            }
+            file => file.map(Some),
+        }
+    }
+
+    fn mapped(&self) -> impl Iterator<Item = &Lane> {
+        self.maps.iter().map_while(OnceLock::get)
+    }
+
+    /// Makes every page durable. Writers may go on meanwhile.
+    pub(crate) fn sync(&self) -> Result<()> {
+        self.mapped().try_for_each(|lane| lane.file.as_ref().map_or(Ok(()), |f| lane.map.sync(f)))
+    }
+
+    /// Has the next sync write every page, also those that a failed sync left marked as written.
+    pub(crate) fn touch_all(&self) {
+        let pages = PageNo::head_of(0).0..self.end().0;
+        for page in pages.filter_map(|page| self.page(PageNo(page))) {
+            page[0].store(std::hint::black_box(acquire(&page[0])), Ordering::Relaxed);
+        }
+    }
+
+    /// Checks the stamps of the files as they are on disk now.
+    pub(crate) fn verify(&self, report: &mut Report) -> Result<()> {
+        let Some(folder) = &self.folder else { return Ok(()) };
+        (0..self.mapped().count()).try_for_each(|index| {
+            report.note(folder.open_file(name(index), Access::Read)).map(drop)
+        })
+    }
+}
+
+impl Pages for Lanes {
+    #[inline(always)]
+    fn page(&self, page: PageNo) -> Option<&Page> {
+        self.table.get(page)
+    }
+
+    fn end(&self) -> PageNo {
+        self.table.end()
+    }
+
+    fn reserve(&self, page: PageNo) -> Result<()> {
+        self.grow(page, true)
+    }
+
+    #[cold]
+    fn damage(&self, at: Address, flaw: Flaw) -> Error {
+        let (lane, index) = at.page.locate();
+        let path = self.folder.as_ref().map_or("memory".into(), |f| f.path_of(name(lane)));
+        flaw.at(path, (index * PAGE_BYTES) as u64 + u64::from(at.word) * 8)
+    }
+
+    #[inline(always)]
+    fn prefetch<T>(value: &T) {
+        prefetch(value);
+    }
+
+    #[inline(always)]
+    fn read_ahead(&self, page: PageNo) {
+        if self.larger_than_memory {
+            let (lane, index) = page.locate();
+            if let Some(lane) = self.maps[lane].get() {
+                lane.map.advise(Advice::WillNeed, index * PAGE_BYTES..(index + 1) * PAGE_BYTES);
+            }
+        }
+    }
+
+    #[cfg(test)]
+    fn step(&self) {
+        let hook = self.folder.as_ref().and_then(|f| crate::sys::seam::hooks::find(f.path()));
+        hook.inspect(|hook| hook.step());
+    }
+}
+
+/// Starts loading the cache line at the start of `value`.
+#[inline(always)]
+pub(crate) fn prefetch<T>(value: &T) {
+    let address = std::ptr::from_ref(value).cast::<i8>();
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch changes nothing and cannot fault, and every x86-64 has SSE.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address);
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch changes nothing and cannot fault.
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    let _ = address;
+}

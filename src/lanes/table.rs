@@ -1,0 +1,52 @@
+//! From page number to address, without a lock.
+
+use super::page::{Page, PageNo};
+use crate::platform::{AtomicPtr, AtomicU32, FIRST_LANE_PAGES, Ordering};
+
+/// Enough lanes for every 32-bit page number.
+pub(crate) const LANES: usize = (u32::BITS - FIRST_LANE_PAGES.ilog2()) as usize;
+
+#[derive(Debug)]
+pub(crate) struct Table {
+    /// How many pages, counted from the head of the first lane, may be touched.
+    count: AtomicU32,
+    bases: [AtomicPtr<Page>; LANES],
+}
+
+impl Table {
+    pub(crate) fn new() -> Self {
+        let bases = std::array::from_fn(|_| AtomicPtr::new(std::ptr::null_mut()));
+        Self { count: AtomicU32::new(0), bases }
+    }
+
+    /// The first page that does not exist.
+    pub(crate) fn end(&self) -> PageNo {
+        PageNo(self.count.load(Ordering::Acquire) + FIRST_LANE_PAGES)
+    }
+
+    #[inline(always)]
+    pub(crate) fn get(&self, page: PageNo) -> Option<&Page> {
+        // Pairs with the store in `publish`, and so shows the base that was stored before it.
+        if page.0.wrapping_sub(FIRST_LANE_PAGES) >= self.count.load(Ordering::Acquire) {
+            return None;
+        }
+        let (lane, index) = page.locate();
+        let base = self.bases[lane].load(Ordering::Relaxed);
+        // SAFETY: the page is below the published end, so by the contract of `publish` its lane
+        // has a base, and the page is valid for as long as the table lives.
+        Some(unsafe { &*base.add(index) })
+    }
+
+    /// Makes the first `pages` pages of `lane` reachable.
+    ///
+    /// # Safety
+    ///
+    /// `base` must point to that many pages, which stay valid while the table lives, and must be
+    /// the same in every call for this lane. All earlier lanes must be published whole. Calls
+    /// must not overlap.
+    pub(crate) unsafe fn publish(&self, lane: usize, base: *mut Page, pages: u32) {
+        self.bases[lane].store(base, Ordering::Relaxed);
+        let count = (PageNo::head_of(lane).0 - FIRST_LANE_PAGES).saturating_add(pages);
+        self.count.store(count.min(u32::MAX - FIRST_LANE_PAGES), Ordering::Release);
+    }
+}

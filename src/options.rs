@@ -1,0 +1,103 @@
+//! How a store is opened.
+
+use std::time::Duration;
+
+use crate::folder::Intent;
+
+/// When writes are synced to disk.
+///
+/// A write that has returned survives the death of the process in every mode. Only one that was
+/// synced also survives a power loss. `flush` and `close` always sync.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Durability {
+    /// Before each write returns. Threads that write at the same time share their syncs.
+    EveryWrite,
+    /// After so many writes or so much time, whichever comes first. A background thread keeps
+    /// the time, so the last writes are synced even if no more follow.
+    Periodic {
+        /// The write that reaches this count waits for a sync.
+        writes: u64,
+        /// The longest that a write waits for its sync to begin.
+        interval: Duration,
+    },
+    /// Only on `flush` and `close`.
+    OnFlush,
+}
+
+/// Settings for `open_with`. None of them is stored, so each open may choose anew. A type ignores
+/// those that do not concern it.
+///
+/// ```
+/// use lanetrie::{Durability, Index, Options};
+///
+/// # let dir = tempfile::tempdir()?;
+/// let options = Options::new().durability(Durability::EveryWrite);
+/// let index = Index::<u64, u64>::open_with(&dir, options)?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Options {
+    pub(crate) durability: Option<Durability>,
+    read_only: bool,
+    create: bool,
+    pub(crate) larger_than_memory: bool,
+    pub(crate) pending_limit: usize,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            durability: None,
+            read_only: false,
+            create: true,
+            larger_than_memory: false,
+            pending_limit: 32 << 20,
+        }
+    }
+}
+
+impl Options {
+    /// The settings that `open` uses.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// When writes are synced. Each type names its own default.
+    pub fn durability(self, durability: Durability) -> Self {
+        Self { durability: Some(durability), ..self }
+    }
+
+    /// Opens as `open_read_only` does. Off by default.
+    pub fn read_only(self, read_only: bool) -> Self {
+        Self { read_only, ..self }
+    }
+
+    /// Whether a missing store is created, as it is by default, or is an error.
+    pub fn create(self, create: bool) -> Self {
+        Self { create, ..self }
+    }
+
+    /// Turns read-ahead and huge pages off, so that a lookup that goes to disk reads one page,
+    /// and has `get_many` overlap its disk reads. This slows a store that fits in memory. Off by
+    /// default.
+    pub fn larger_than_memory(self, larger_than_memory: bool) -> Self {
+        Self { larger_than_memory, ..self }
+    }
+
+    /// The most memory, in bytes, that an `Index` spends on remembering inserts for the next
+    /// `flush`. Beyond it they are forgotten, and that flush syncs the whole index. The default
+    /// is 32 MiB.
+    pub fn pending_limit(self, pending_limit: usize) -> Self {
+        Self { pending_limit, ..self }
+    }
+
+    pub(crate) fn intent(&self) -> Intent {
+        match (self.read_only, self.create) {
+            (true, _) => Intent::Read,
+            (false, true) => Intent::Create,
+            (false, false) => Intent::Write,
+        }
+    }
+}

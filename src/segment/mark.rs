@@ -1,0 +1,70 @@
+//! The words between a segment's stamp and its first frame.
+//!
+//! ```text
+//!  80  first sequence number  u64     104  sealed  u64     120  checksum  u64
+//!  88  marked offset          u64     112  zero    u64
+//!  96  frames before it       u64
+//! ```
+//!
+//! All frames before the marked offset were synced. So a bad frame there is damage, and cannot be
+//! a write that a crash cut off. The mark is moved only now and then, and rides on a sync that is
+//! made anyway.
+
+use super::frame::{OVERHEAD, Salt};
+use crate::error::{Flaw, Result};
+use crate::folder::{STAMP_LEN, checksum};
+use crate::sys::File;
+
+const WORDS: usize = 6;
+
+/// A place between two frames.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Position {
+    pub(crate) offset: u64,
+    /// How many frames come before it.
+    pub(crate) count: u32,
+}
+
+impl Position {
+    pub(crate) const START: Self = Self { offset: (STAMP_LEN + WORDS * 8) as u64, count: 0 };
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Mark {
+    /// The number that the owner gives the segment's first frame.
+    pub(crate) first: u64,
+    pub(crate) synced: Position,
+    /// The segment ends at `synced`, and never changes again.
+    pub(crate) sealed: bool,
+}
+
+impl Mark {
+    pub(crate) fn empty(first: u64) -> Self {
+        Self { first, synced: Position::START, sealed: false }
+    }
+
+    pub(super) fn encode(&self, salt: Salt) -> [u8; WORDS * 8] {
+        let Position { offset, count } = self.synced;
+        let mut words = [self.first, offset, count.into(), self.sealed.into(), 0, salt.0];
+        words[WORDS - 1] = checksum(&words);
+        bytemuck::cast(words)
+    }
+
+    pub(crate) fn read(file: &File, salt: Salt) -> Result<Self> {
+        // A read that overlaps another process's write can see a mixture, so try a few times.
+        for _ in 0..4 {
+            let mut words = [0_u64; WORDS];
+            file.read_at(bytemuck::cast_slice_mut(&mut words), STAMP_LEN as u64)?;
+            let [first, offset, count, sealed, ..] = words;
+            let synced = Position { offset, count: count as u32 };
+            let mark = Self { first, synced, sealed: sealed == 1 };
+            let least = Position::START.offset + u64::from(synced.count) * OVERHEAD;
+            let plausible = (least..1 << 56).contains(&offset) && first < 1 << 62;
+            if plausible && mark.encode(salt) == bytemuck::cast::<_, [u8; WORDS * 8]>(words) {
+                return Ok(mark);
+            }
+            std::thread::yield_now();
+        }
+        Err(Flaw::FileHeader.at(file.path(), STAMP_LEN as u64))
+    }
+}

@@ -1,0 +1,125 @@
+//! A mapping of a file, or of anonymous memory.
+
+use std::ops::Range;
+
+use memmap2::{MmapOptions, MmapRaw};
+
+use super::file::{Access, File};
+use super::seam::{Op, call};
+use crate::error::Result;
+
+/// Hints about a mapping. A system that does not know one works without it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Advice {
+    /// Use huge pages, so that random reads miss the TLB less.
+    Huge,
+    /// Do not read ahead.
+    Random,
+    /// Start reading the range from disk, without waiting for it.
+    WillNeed,
+    /// Fault the range in for writing, in one call.
+    Populate,
+}
+
+#[derive(Debug)]
+pub(crate) struct Map(MmapRaw);
+
+impl Map {
+    /// Maps `len` bytes of `file`, which may still be shorter. Touching the mapping beyond the
+    /// end of the file is a signal, so callers keep track of that end.
+    pub(crate) fn file(file: &File, len: usize, access: Access) -> Result<Self> {
+        call(Op::Map, file.path(), || {
+            let mut options = MmapOptions::new();
+            // Windows grows the file under a writer's mapping, and refuses a reader's that is
+            // longer than the file.
+            let short = cfg!(windows) && access == Access::Read;
+            options.len(if short { len.min(file.inner.metadata()?.len() as usize) } else { len });
+            match access {
+                Access::Read => options.map_raw_read_only(&file.inner).map(Self),
+                Access::Write => options.map_raw(&file.inner).map(Self),
+            }
+        })
+    }
+
+    /// Zeroed memory that no file backs.
+    pub(crate) fn anonymous(len: usize) -> Result<Self> {
+        call(Op::Map, "memory".as_ref(), || {
+            Ok(Self(MmapOptions::new().len(len).map_anon()?.into()))
+        })
+    }
+
+    /// The start of the mapping, aligned to the system's page size.
+    #[inline]
+    pub(crate) fn base(&self) -> *mut u8 {
+        self.0.as_mut_ptr()
+    }
+
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Bytes that the file has, and that nothing will change while they are borrowed. The
+    /// `segment` module is the only caller, and sees to that: it asks for committed frames, or
+    /// for a file that its own thread is recovering.
+    #[inline]
+    pub(crate) fn settled(&self, range: Range<usize>) -> Option<&[u8]> {
+        // SAFETY: the range lies in the mapping, which lives as long as the borrow. No write
+        // reaches it, by the rule above and because other writers are locked out.
+        (range.start <= range.end && range.end <= self.len()).then(|| unsafe {
+            std::slice::from_raw_parts(self.base().add(range.start), range.len())
+        })
+    }
+
+    pub(crate) fn advise(&self, advice: Advice, range: Range<usize>) {
+        #[cfg(unix)]
+        {
+            let advice = match advice {
+                Advice::Random => memmap2::Advice::Random,
+                Advice::WillNeed => memmap2::Advice::WillNeed,
+                #[cfg(target_os = "linux")]
+                Advice::Huge => memmap2::Advice::HugePage,
+                #[cfg(target_os = "linux")]
+                Advice::Populate => memmap2::Advice::PopulateWrite,
+                #[cfg(not(target_os = "linux"))]
+                Advice::Huge | Advice::Populate => return,
+            };
+            let range = aligned(range, rustix::param::page_size(), self.len());
+            let _ = self.0.advise_range(advice, range.start, range.len());
+        }
+        #[cfg(not(unix))]
+        let _ = (advice, range);
+    }
+
+    /// Makes what was stored through this mapping of `file` durable.
+    pub(crate) fn sync(&self, file: &File) -> Result<()> {
+        file.dir.guard_sync(Op::Sync, file.path(), || {
+            // On Linux `fdatasync` covers mapped pages. Elsewhere they must be flushed first,
+            // and flushing alone leaves them in the drive's cache.
+            if !cfg!(target_os = "linux") {
+                self.0.flush()?;
+            }
+            file.inner.sync_data()
+        })
+    }
+}
+
+/// Widens `range` to whole pages of the system, within a mapping of `len` bytes.
+#[cfg(unix)]
+fn aligned(range: Range<usize>, page_size: usize, len: usize) -> Range<usize> {
+    let end = range.end.next_multiple_of(page_size).min(len);
+    (range.start / page_size * page_size).min(end)..end
+}
+
+#[cfg(all(test, unix))]
+mod tests {
+    use super::aligned;
+
+    #[test]
+    fn ranges_are_aligned_to_large_system_pages() {
+        assert_eq!(aligned(4096..8192, 4096, 1 << 17), 4096..8192);
+        assert_eq!(aligned(20480..24576, 16384, 1 << 17), 16384..32768);
+        assert_eq!(aligned(69632..73728, 65536, 1 << 17), 65536..131072);
+        assert_eq!(aligned(0..100, 65536, 5000), 0..5000);
+    }
+}

@@ -1,0 +1,27 @@
+//! Everything that talks to the operating system: folders, files, locks and mappings.
+//!
+//! Every call passes through [`seam`], where the tests watch it or make it fail.
+#![allow(unsafe_code)]
+
+mod dir;
+mod file;
+mod lock;
+mod map;
+pub(crate) mod seam;
+
+pub(crate) use dir::{Dir, TEMP_SUFFIX};
+pub(crate) use file::{Access, File};
+pub(crate) use lock::WriterLock;
+pub(crate) use map::{Advice, Map};
+
+use crate::error::Result;
+
+/// Random words from the operating system.
+pub(crate) fn random<const N: usize>() -> Result<[u64; N]> {
+    let mut words = [0; N];
+    seam::call(seam::Op::Read, "the system's random numbers".as_ref(), || {
+        getrandom::fill(bytemuck::cast_slice_mut(&mut words))
+            .map_err(|error| std::io::Error::other(error.to_string()))
+    })?;
+    Ok(words)
+}

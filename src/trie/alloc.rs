@@ -1,0 +1,250 @@
+//! Handing out pages, and knowing when a retired one may be reused.
+//!
+//! Readers never hold reuse back, as they notice it. Durability does: a leaf that a checkpoint
+//! synced may be the only synced copy of its entries. So a leaf that existed when a checkpoint
+//! (or the open) began is reused only after a checkpoint that began after its retirement has
+//! finished. Younger leaves hold nothing that is not also in an older leaf or unsynced, and are
+//! reused at once.
+//!
+//! A clean close chains the free pages together through their first two words, so the next open
+//! has no list to load.
+
+use super::entry::mix;
+use super::geometry::Geometry;
+use super::leaf::before_overwriting;
+use super::{FIRST_FREE, Trie};
+use crate::error::{Flaw, Result};
+use crate::lanes::{Address, PAGE_BYTES, Page, PageNo, Pages};
+use crate::platform::{AtomicU64, Ordering, PAGE_WORDS};
+
+/// When a retired leaf may be reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Reuse {
+    /// For a trie that is not salvaged after a crash.
+    AtOnce,
+    AfterCheckpoint,
+}
+
+/// What the allocator needs to go on after a clean close.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Saved {
+    /// The first page that was never handed out.
+    pub(crate) end: PageNo,
+    /// The next free word for branches, and the head of the chain.
+    pub(crate) words: [u64; 2],
+}
+
+/// How the pages that were handed out are doing.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Usage {
+    /// Leaves and branches.
+    live: u64,
+    /// Retired, and waiting for a checkpoint.
+    waiting: u64,
+}
+
+impl Usage {
+    /// Whether a checkpoint would free enough to be worth its cost, which is up to a rewrite of
+    /// all pages. `other_bytes` is what it would free besides pages.
+    pub(crate) fn is_overdue(self, other_bytes: u64) -> bool {
+        const SHARE: u64 = 4;
+        const FEWEST_PAGES: u64 = 512;
+        self.waiting + other_bytes / PAGE_BYTES as u64 > (self.live / SHARE).max(FEWEST_PAGES)
+    }
+}
+
+/// A link in the chain of free pages: the next page, and how many are left with it.
+#[derive(Clone, Copy, Debug, Default)]
+struct Link(u64);
+
+impl Link {
+    fn len(self) -> u64 {
+        self.0 >> 33
+    }
+
+    fn check(self, holder: PageNo) -> u64 {
+        mix(self.0 ^ mix(holder.0.into()))
+    }
+
+    /// The page this link leads to, and the link there, if both are sound.
+    fn follow(self, pages: &impl Pages) -> Option<(PageNo, Self)> {
+        let number = PageNo(self.0 as u32);
+        let page = pages.page(number)?;
+        let next = Self(page[1].load(Ordering::Relaxed));
+        let sound = page[0].load(Ordering::Relaxed) == next.check(number);
+        (sound && next.len() + 1 == self.len() && number >= FIRST_FREE).then_some((number, next))
+    }
+
+    fn push(self, number: PageNo, page: &Page) -> Self {
+        before_overwriting();
+        page[0].store(self.check(number), Ordering::Relaxed);
+        page[1].store(self.0, Ordering::Relaxed);
+        Self(u64::from(number.0) | (self.len() + 1) << 33)
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Allocator {
+    reuse: Reuse,
+    /// The first page that was never handed out.
+    end: PageNo,
+    free: Vec<PageNo>,
+    /// More free pages, left by the last clean close.
+    chain: Link,
+    /// Old leaves, retired since the last checkpoint began.
+    retired: Vec<PageNo>,
+    /// Old leaves that the running checkpoint will free.
+    cooling: Vec<PageNo>,
+    /// A bit for each page that was handed out since the last checkpoint began.
+    young: Vec<u64>,
+    /// Where the next branch goes. Word zero means in a new page.
+    branch: Address,
+}
+
+impl Allocator {
+    pub(super) fn new(reuse: Reuse) -> Self {
+        Self {
+            reuse,
+            end: FIRST_FREE,
+            free: Vec::new(),
+            chain: Link::default(),
+            retired: Vec::new(),
+            cooling: Vec::new(),
+            young: Vec::new(),
+            branch: PageNo(0).word(0),
+        }
+    }
+
+    /// Starts over, with the pages below `end` in use except for `free`.
+    pub(super) fn reset(&mut self, end: PageNo, free: Vec<PageNo>) {
+        *self = Self { end, free, ..Self::new(self.reuse) };
+    }
+
+    /// Hands out `N` pages, or none.
+    pub(super) fn take<'a, const N: usize>(
+        &mut self,
+        pages: &'a impl Pages,
+    ) -> Result<[(PageNo, &'a Page); N]> {
+        while self.free.len() < N {
+            self.refill(pages)?;
+        }
+        let numbers: [PageNo; N] = std::array::from_fn(|i| self.free[self.free.len() - 1 - i]);
+        let page = |n: PageNo| pages.page(n).ok_or_else(|| pages.damage(n.word(0), Flaw::CutShort));
+        let mut taken = [(numbers[0], page(numbers[0])?); N];
+        for (taken, number) in taken.iter_mut().zip(numbers) {
+            *taken = (number, page(number)?);
+            let (word, bit) = young_bit(number);
+            self.young.resize(self.young.len().max(word + 1), 0);
+            self.young[word] |= bit;
+        }
+        self.free.truncate(self.free.len() - N);
+        Ok(taken)
+    }
+
+    fn refill(&mut self, pages: &impl Pages) -> Result<()> {
+        if self.chain.len() > 0 {
+            // A broken chain is given up. That costs only space, which a repair gets back.
+            let step = self.chain.follow(pages);
+            self.chain = step.map_or(Link::default(), |(_, next)| next);
+            self.free.extend(step.map(|(page, _)| page));
+        } else {
+            let page = PageNo(self.end.0 + u32::from(self.end.is_head()));
+            pages.reserve(page)?;
+            self.end = PageNo(page.0 + 1);
+            self.free.push(page);
+        }
+        Ok(())
+    }
+
+    /// Hands out the cells for a branch.
+    pub(super) fn take_branch<'a>(
+        &mut self,
+        pages: &'a impl Pages,
+        width: usize,
+    ) -> Result<(Address, &'a [AtomicU64])> {
+        let word = self.branch.word as usize;
+        let room = pages.page(self.branch.page).and_then(|page| page.get(word..word + width));
+        let (at, cells) = match room {
+            Some(cells) if word > 0 => (self.branch, cells),
+            _ => {
+                let [(number, page)] = self.take(pages)?;
+                before_overwriting();
+                page.iter().for_each(|word| word.store(0, Ordering::Relaxed));
+                (number.word(0), &page[..width])
+            }
+        };
+        self.branch = at.page.word((at.word as usize + width) % PAGE_WORDS);
+        Ok((at, cells))
+    }
+
+    /// Takes back a page that no pointer leads to any more.
+    pub(super) fn retire(&mut self, page: PageNo) {
+        let (word, bit) = young_bit(page);
+        let is_young = self.young.get(word).is_some_and(|bits| bits & bit != 0);
+        if is_young || self.reuse == Reuse::AtOnce {
+            self.free.push(page);
+        } else {
+            self.retired.push(page);
+        }
+    }
+
+    pub(super) fn usage(&self) -> Usage {
+        let waiting = (self.retired.len() + self.cooling.len()) as u64;
+        let idle = waiting + self.free.len() as u64 + self.chain.len();
+        Usage { live: u64::from(self.end.0 - FIRST_FREE.0).saturating_sub(idle), waiting }
+    }
+}
+
+fn young_bit(page: PageNo) -> (usize, u64) {
+    (page.0 as usize / 64, 1 << (page.0 % 64))
+}
+
+impl<P: Pages, G: Geometry> Trie<P, G> {
+    /// Goes on where a clean close left off.
+    pub(crate) fn resume(&self, saved: Saved) {
+        let [branch, chain] = saved.words;
+        let mut allocator = self.allocator.lock();
+        allocator.reset(saved.end.max(FIRST_FREE), Vec::new());
+        allocator.branch = PageNo(branch as u32).word((branch >> 32) as usize % PAGE_WORDS);
+        allocator.chain = Link(chain);
+    }
+
+    pub(crate) fn usage(&self) -> Usage {
+        self.allocator.lock().usage()
+    }
+
+    /// Whether retired pages alone call for a checkpoint.
+    #[inline(always)]
+    pub(crate) fn is_overdue(&self) -> bool {
+        self.overdue.load(Ordering::Relaxed)
+    }
+
+    /// Comes before the sync of a checkpoint. Returns the end of the pages to be synced.
+    pub(crate) fn begin_checkpoint(&self) -> PageNo {
+        let allocator = &mut *self.allocator.lock();
+        allocator.young.clear();
+        allocator.cooling.append(&mut allocator.retired);
+        allocator.end
+    }
+
+    /// Comes after that sync has succeeded.
+    pub(crate) fn finish_checkpoint(&self) {
+        let allocator = &mut *self.allocator.lock();
+        allocator.free.append(&mut allocator.cooling);
+        self.overdue.store(false, Ordering::Relaxed);
+    }
+
+    /// Comes before the sync of a close, when no more writes will come. Retired leaves join the
+    /// chain at once: a link spoils only their header, and recovery salvages entries without one.
+    pub(crate) fn park(&self) -> Saved {
+        let allocator = &mut *self.allocator.lock();
+        let idle = [&mut allocator.retired, &mut allocator.cooling, &mut allocator.free];
+        for number in idle.into_iter().flat_map(std::mem::take) {
+            if let Some(page) = self.pages.page(number) {
+                allocator.chain = allocator.chain.push(number, page);
+            }
+        }
+        let branch = u64::from(allocator.branch.page.0) | u64::from(allocator.branch.word) << 32;
+        Saved { end: allocator.end, words: [branch, allocator.chain.0] }
+    }
+}

@@ -1,0 +1,95 @@
+//! The control page: what a writer shares with readers in other processes, besides the trie.
+//!
+//! Word 0 is the era, word 1 a flag that is up during a sync. The entry count is spread over one
+//! word for each stripe of threads, each in a cache line of its own.
+
+use super::geometry::Geometry;
+use super::{CONTROL, Trie};
+use crate::error::{Error, Flaw};
+use crate::lanes::{Pages, acquire};
+use crate::platform::{self, AtomicU64, Ordering, PAGE_WORDS, SHARDS, STRIPES, fence};
+
+const ERA: usize = 0;
+const SYNCING: usize = 1;
+const STRIDE: usize = PAGE_WORDS / 2 / STRIPES;
+
+/// Odd while the trie is being rebuilt, and different afterwards. The pointer check does not
+/// cover a rebuild, which rewrites the branches too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Era(u64);
+
+impl Era {
+    pub(crate) fn is_rebuilding(self) -> bool {
+        self.0 % 2 == 1
+    }
+}
+
+impl<P: Pages, G: Geometry> Trie<P, G> {
+    #[inline(always)]
+    fn control(&self, word: usize) -> Option<&AtomicU64> {
+        self.pages.page(CONTROL).map(|page| &page[word])
+    }
+
+    fn counters(&self) -> impl Iterator<Item = &AtomicU64> {
+        (0..STRIPES).filter_map(|stripe| self.control(PAGE_WORDS / 2 + stripe * STRIDE))
+    }
+
+    /// Release, so that a checkpoint that counts an entry also syncs it.
+    #[inline(always)]
+    pub(super) fn count(&self, change: i64) {
+        if let Some(counter) = self.control(PAGE_WORDS / 2 + platform::stripe() * STRIDE) {
+            counter.fetch_add(change as u64, Ordering::Release);
+        }
+    }
+
+    /// The number of entries, with those whose inserts are about to return.
+    pub(crate) fn len(&self) -> u64 {
+        let sum = self.counters().map(acquire).fold(0, u64::wrapping_add);
+        sum.cast_signed().max(0).cast_unsigned()
+    }
+
+    /// A number of entries that any later search of this process finds.
+    pub(crate) fn settled_len(&self) -> u64 {
+        let len = self.len();
+        SHARDS.iter().for_each(|shard| drop(shard.lock()));
+        len
+    }
+
+    /// The error for a count that cannot be right.
+    pub(crate) fn count_damage(&self) -> Error {
+        self.pages.damage(CONTROL.word(PAGE_WORDS / 2), Flaw::Count)
+    }
+
+    /// Only while nobody writes.
+    pub(crate) fn set_len(&self, len: u64) {
+        for (stripe, counter) in self.counters().enumerate() {
+            counter.store(if stripe == 0 { len } else { 0 }, Ordering::Relaxed);
+        }
+    }
+
+    /// A read that has the same settled era before and after it met no rebuild. The fences pair
+    /// with those in `set_rebuilding`.
+    #[inline(always)]
+    pub(crate) fn era(&self) -> Era {
+        fence(Ordering::Acquire);
+        Era(self.control(ERA).map_or(1, acquire))
+    }
+
+    pub(crate) fn set_rebuilding(&self, rebuilding: bool) {
+        let era = self.era();
+        if let Some(word) = self.control(ERA).filter(|_| era.is_rebuilding() != rebuilding) {
+            word.store(era.0.wrapping_add(1), Ordering::Release);
+            fence(Ordering::Release);
+        }
+    }
+
+    /// Whether a sync began and was not seen to succeed. The flag needs no sync of its own: it
+    /// speaks of the system's cache, and lasts as long as that does.
+    pub(crate) fn is_syncing(&self) -> bool {
+        self.control(SYNCING).is_some_and(|word| acquire(word) != 0)
+    }
+
+    pub(crate) fn set_syncing(&self, syncing: bool) {
+        self.control(SYNCING).inspect(|word| word.store(syncing.into(), Ordering::Relaxed));
+    }
+}

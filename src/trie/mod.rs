@@ -1,0 +1,95 @@
+//! The hash trie: branches of pointers above leaves of entries. It knows nothing of files.
+//!
+//! Read it in this order: `geometry`, `hash`, `entry`, `tags`, `leaf`, `pointer` and `branch` say
+//! what lies in a page; `read`, `insert`, `split` and `alloc` are the protocol; the rest builds
+//! on those.
+//!
+//! Readers take no lock. They load a pointer, copy from its leaf, and load the pointer again; if
+//! it has changed, the leaf may have been reused, and whatever was copied is thrown away.
+//! Writers hold the leaf's shard. The lock order is shard, then allocator.
+
+mod alloc;
+mod batch;
+mod branch;
+mod control;
+mod entry;
+mod geometry;
+mod hash;
+mod insert;
+mod leaf;
+mod pointer;
+mod read;
+mod recover;
+mod scan;
+mod split;
+mod tags;
+
+use std::sync::atomic::AtomicBool;
+
+use alloc::Allocator;
+pub(crate) use alloc::{Reuse, Saved};
+pub(crate) use control::Era;
+use crossbeam_utils::CachePadded;
+pub(crate) use geometry::{Fixed, Geometry, MAX_PAIR_SIZE};
+pub(crate) use hash::Seeds;
+pub(crate) use scan::{Cursor, Step};
+
+use crate::error::{Error, Flaw, Result};
+use crate::lanes::{Address, Page, PageNo, Pages};
+use crate::platform::{FIRST_LANE_PAGES, Mutex};
+
+/// Counters and flags; see `control`.
+const CONTROL: PageNo = PageNo(FIRST_LANE_PAGES + 1);
+/// The root branch.
+const ROOT: PageNo = PageNo(FIRST_LANE_PAGES + 2);
+/// The first page that is handed out for leaves and deeper branches.
+const FIRST_FREE: PageNo = PageNo(FIRST_LANE_PAGES + 3);
+
+#[derive(Debug)]
+pub(crate) struct Trie<P, G> {
+    pages: P,
+    geometry: G,
+    seeds: Seeds,
+    /// A hint that many retired pages wait for a checkpoint.
+    overdue: AtomicBool,
+    allocator: CachePadded<Mutex<Allocator>>,
+}
+
+/// Damage, in a form that costs nothing to carry through the hot paths.
+#[derive(Clone, Copy, Debug)]
+struct Fault {
+    at: Address,
+    flaw: Flaw,
+}
+
+impl<P: Pages, G: Geometry> Trie<P, G> {
+    /// A trie over `pages` as they are. A writer goes on with [`Self::resume`], [`Self::clear`]
+    /// or [`Self::salvage`].
+    pub(crate) fn new(pages: P, geometry: G, seeds: Seeds, reuse: Reuse) -> Self {
+        let allocator = CachePadded::new(Mutex::new(Allocator::new(reuse)));
+        Self { pages, geometry, seeds, overdue: AtomicBool::new(false), allocator }
+    }
+
+    pub(crate) fn pages(&self) -> &P {
+        &self.pages
+    }
+
+    #[inline(always)]
+    pub(crate) fn geometry(&self) -> G {
+        self.geometry
+    }
+
+    pub(crate) fn seeds(&self) -> Seeds {
+        self.seeds
+    }
+
+    /// One of the pages that every trie has.
+    fn fixed_page(&self, page: PageNo) -> Result<&Page> {
+        self.pages.page(page).ok_or_else(|| self.pages.damage(page.word(0), Flaw::CutShort))
+    }
+
+    #[cold]
+    fn error(&self, fault: Fault) -> Error {
+        self.pages.damage(fault.at, fault.flaw)
+    }
+}

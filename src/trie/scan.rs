@@ -1,0 +1,177 @@
+//! Going through the whole trie beside writers, in the order of routes.
+//!
+//! A scan's position is a route, which no split can move. So each entry that was there at the
+//! start is met exactly once, however the leaves change meanwhile.
+
+use super::branch::Place;
+use super::entry::Entry;
+use super::geometry::{Geometry, Slot};
+use super::hash::{Hash, Route};
+use super::leaf::{Leaf, Probe};
+use super::pointer::Span;
+use super::tags::GROUP;
+use super::{Fault, Trie};
+use crate::error::{Error, Flaw};
+use crate::lanes::Pages;
+use crate::platform::Ordering;
+
+/// Where a scan goes on.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Cursor {
+    route: Route,
+    /// How many more damaged pointers to step over. They could lead to the same branch again and
+    /// again, and make a scan all but endless.
+    budget: u64,
+}
+
+/// What one step of a scan found.
+#[derive(Debug, Default)]
+pub(crate) struct Step {
+    /// Sound pairs, one after another.
+    pub(crate) pairs: Vec<u8>,
+    pub(crate) count: usize,
+    pub(crate) damage: Vec<Error>,
+    pub(crate) next: Option<Cursor>,
+}
+
+/// The shape of a trie, as its branches tell it.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Outline {
+    pub(crate) leaves: u64,
+    pub(crate) depth: u32,
+}
+
+impl Cursor {
+    pub(crate) const START: Self = Self { route: Route(0), budget: 1 << 16 };
+
+    fn after(self, span: Span, damaged: bool) -> Option<Self> {
+        Some(Self { route: span.end()?, budget: self.budget.checked_sub(damaged.into())? })
+    }
+}
+
+impl<P: Pages, G: Geometry> Trie<P, G> {
+    /// Reads the rest of the leaf at `cursor`. If `thorough`, also checks all that leads to it.
+    pub(crate) fn scan(&self, cursor: Cursor, thorough: bool) -> Step {
+        loop {
+            let mut step = Step::default();
+            let (cell, pointer) = match self.last_cell(cursor.route) {
+                Ok(found) => found,
+                Err(fault) => return Step { damage: vec![self.error(fault)], ..step },
+            };
+            let mut faults = Vec::new();
+            let place = self.place(cell, pointer);
+            let span = place.and_then(|place| self.check_way(place, cursor.route, thorough));
+            match (place, span) {
+                (Ok(place), Ok(span)) => {
+                    self.examine(place.leaf, span, thorough, |_, found| match found {
+                        Ok((hash, entry)) if hash.route() >= cursor.route => {
+                            step.pairs.extend_from_slice(entry.pair());
+                            step.count += 1;
+                        }
+                        Ok(_) => {}
+                        Err(fault) => faults.push(fault),
+                    });
+                    if thorough {
+                        faults.extend(self.check_run(place, cursor.route, span));
+                    }
+                }
+                (_, Err(fault)) | (Err(fault), _) => faults.push(fault),
+            }
+            if place.is_ok_and(|place| !place.stands()) {
+                continue;
+            }
+            let covered = span.unwrap_or(Span::around(cursor.route, cell.depth));
+            step.next = cursor.after(covered, span.is_err());
+            step.damage = faults.into_iter().map(|fault| self.error(fault)).collect();
+            return step;
+        }
+    }
+
+    /// The span of the leaf, if it is the one that its pointer promises.
+    fn check_way(&self, place: Place<'_, G>, route: Route, thorough: bool) -> Result<Span, Fault> {
+        let span = Span::around(route, place.pointer.depth());
+        let answers = place.leaf.answers_to(place.pointer, route);
+        if (thorough || !answers) && place.leaf.header().is_none() {
+            Err(place.leaf.fault(0, Flaw::Page))
+        } else if answers && place.cell.run(route, span).is_some() {
+            Ok(span)
+        } else {
+            Err(place.cell.fault())
+        }
+    }
+
+    /// Checks the other cells of the leaf's run. One that a split is swinging may lead elsewhere,
+    /// but always to a leaf that answers for it.
+    fn check_run(&self, place: Place<'_, G>, route: Route, span: Span) -> Option<Fault> {
+        let run = place.cell.run(route, span)?;
+        (0_u64..).zip(run).find_map(|(index, cell)| {
+            let route = Route(span.first.0 + (index << (64 - place.cell.depth)));
+            while cell.load(Ordering::Relaxed) != place.pointer.0 {
+                let other = match self.walk(route) {
+                    Ok(other) => other,
+                    Err(fault) => return Some(fault),
+                };
+                let checked = self.check_way(other, route, true);
+                if other.stands() {
+                    return checked.err();
+                }
+            }
+            None
+        })
+    }
+
+    /// Gives `visit` each tagged entry of a leaf, or what is wrong with it. If `thorough`, an
+    /// entry must also be the one that a search for it finds.
+    pub(super) fn examine(
+        &self,
+        leaf: Leaf<'_, G>,
+        span: Span,
+        thorough: bool,
+        mut visit: impl FnMut(Option<Slot>, Result<(Hash, &Entry<G>), Fault>),
+    ) {
+        let (mut entry, mut scratch) = (Entry::empty(self.geometry), Entry::empty(self.geometry));
+        for group in 0..self.geometry.groups() {
+            let tags = match leaf.sound_tags(group) {
+                Ok(tags) => tags,
+                Err(fault) => {
+                    visit(None, Err(fault));
+                    continue;
+                }
+            };
+            for position in tags.live() {
+                let slot = Slot(group * GROUP + position);
+                let hash = leaf.read(&self.seeds, slot, &mut entry).ok().filter(|hash| {
+                    let same = |other: &Entry<G>| other.pair() == entry.pair();
+                    tags.get(position) == hash.tag()
+                        && span.contains(hash.route())
+                        && (!thorough
+                            || match leaf.probe(&self.seeds, *hash, &mut scratch, same) {
+                                Ok(Probe::Found(found)) => found == slot,
+                                Ok(_) => false,
+                                // That damage is reported in its own place.
+                                Err(_) => true,
+                            })
+                });
+                visit(Some(slot), hash.map(|hash| (hash, &entry)).ok_or(leaf.entry_fault(slot)));
+            }
+        }
+    }
+
+    /// Counts the leaves without touching them.
+    pub(crate) fn outline(&self) -> Result<Outline, Error> {
+        let (mut outline, mut next) = (Outline::default(), Some(Route(0)));
+        while let Some(route) = next {
+            let place = self.walk(route).map_err(|fault| self.error(fault))?;
+            let span = Span::around(route, place.pointer.depth());
+            outline.leaves += 1;
+            outline.depth = outline.depth.max(span.depth);
+            // There cannot be more leaves than pages, which ends a walk through damaged pointers.
+            let too_many = outline.leaves > self.pages.end().0.into();
+            if too_many || place.cell.run(route, span).is_none() {
+                return Err(self.error(place.cell.fault()));
+            }
+            next = span.end();
+        }
+        Ok(outline)
+    }
+}
