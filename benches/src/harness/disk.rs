@@ -1,0 +1,42 @@
+//! What a store takes from the disk and the page cache.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use anyhow::Result;
+use walkdir::WalkDir;
+
+/// The bytes in the blocks that the files under `dir` hold. Lengths would mislead, as several
+/// stores keep sparse files.
+pub fn allocated_bytes(dir: &Path) -> Result<u64> {
+    WalkDir::new(dir)
+        .min_depth(1)
+        .into_iter()
+        .map(|file| Ok(file?.metadata()?.blocks() * 512))
+        .sum()
+}
+
+/// [`allocated_bytes`] for each of `count` items.
+pub fn bytes_each(dir: &Path, count: u64) -> Result<f64> {
+    Ok(allocated_bytes(dir)? as f64 / count as f64)
+}
+
+/// Drops the files under `dir` from the page cache. No process may have them mapped.
+#[cfg(target_os = "linux")]
+pub fn evict(dir: &Path) -> Result<()> {
+    for entry in WalkDir::new(dir) {
+        let file = std::fs::File::open(entry?.path())?;
+        // The kernel keeps dirty pages, whatever it is advised.
+        file.sync_all()?;
+        rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed)?;
+    }
+    Ok(())
+}
+
+/// How many bytes this process has had read from disk. Unlike the count of major faults, this
+/// includes read-ahead and prefetching.
+#[cfg(target_os = "linux")]
+pub fn bytes_read() -> Result<u64> {
+    let bytes = super::machine::field("/proc/self/io", "read_bytes");
+    Ok(anyhow::Context::context(bytes, "this kernel does not count disk reads")?.parse()?)
+}

@@ -1,0 +1,79 @@
+//! Clocks for whole loops, for threads and for single operations.
+
+use std::time::{Duration, Instant};
+use std::{iter, panic, thread};
+
+use anyhow::Result;
+
+use super::stats::Distribution;
+
+pub fn timed<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, Duration)> {
+    let start = Instant::now();
+    let outcome = work()?;
+    Ok((outcome, start.elapsed()))
+}
+
+pub fn nanos_each(time: Duration, count: u64) -> f64 {
+    time.as_nanos() as f64 / count as f64
+}
+
+pub fn millis(time: Duration) -> f64 {
+    time.as_secs_f64() * 1e3
+}
+
+/// Nanoseconds for each of the `count` operations that `work` does.
+pub fn time_each(count: u64, work: impl FnOnce() -> Result<()>) -> Result<f64> {
+    Ok(nanos_each(timed(work)?.1, count))
+}
+
+/// Does `work` on each of `shares` at the same time, and waits for all.
+pub fn in_threads<T: Send>(
+    shares: impl IntoIterator<Item = T>,
+    work: impl Fn(T) -> Result<()> + Sync,
+) -> Result<()> {
+    thread::scope(|scope| {
+        let work = &work;
+        let threads: Vec<_> =
+            shares.into_iter().map(|share| scope.spawn(move || work(share))).collect();
+        threads.into_iter().try_for_each(join)
+    })
+}
+
+/// Waits for `thread`, and passes its panic on.
+pub fn join<T>(thread: thread::ScopedJoinHandle<T>) -> T {
+    thread.join().unwrap_or_else(|payload| panic::resume_unwind(payload))
+}
+
+/// Times single operations from outside the loop that does them, as the time between one item
+/// being taken and the next. So a store can keep its transaction open across them.
+pub struct Laps(Vec<Instant>);
+
+impl Laps {
+    pub fn new(count: u64) -> Self {
+        // Filled once, so that no lap includes a page fault of this buffer.
+        let mut marks = vec![Instant::now(); count as usize + 1];
+        marks.clear();
+        Self(marks)
+    }
+
+    pub fn watch<T>(&mut self, mut items: impl Iterator<Item = T>) -> impl Iterator<Item = T> {
+        iter::from_fn(move || {
+            let item = items.next();
+            self.0.push(Instant::now());
+            item
+        })
+    }
+
+    /// Each lap includes one reading of the clock.
+    pub fn nanos(&self) -> Distribution {
+        Distribution::new(self.0.windows(2).map(|lap| nanos_each(lap[1] - lap[0], 1)).collect())
+    }
+}
+
+/// What [`Laps`] reports, in nanoseconds, for doing nothing.
+pub fn clock_cost() -> f64 {
+    const LAPS: u64 = 10_000;
+    let mut laps = Laps::new(LAPS);
+    laps.watch(0..LAPS).for_each(drop);
+    laps.nanos().median()
+}
