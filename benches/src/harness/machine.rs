@@ -23,8 +23,8 @@ pub fn print(args: &Args) {
     }
     println!(
         "\nLower is better, except for rates. In brackets is the ratio to the best persistent peer \
-         in that column: below 1 beats it, above 1 loses to it. Rows in italics are references \
-         that keep nothing on disk."
+         in that column: below 1 beats it, above 1 loses to it. Rows in italics are for scale, \
+         and are not persistent stores."
     );
 }
 

@@ -14,7 +14,7 @@ pub enum Role {
     Subject,
     /// A persistent store. Ratios are to the best of these.
     Peer,
-    /// Shown for scale only, as it keeps nothing on disk.
+    /// Shown for scale only, as it is no persistent store.
     Reference,
 }
 

@@ -40,6 +40,8 @@ fn cell(row: &Row, column: &Measure, rows: &[Row]) -> String {
 pub fn number(figure: f64) -> String {
     match figure {
         100.0.. => grouped(figure.round() as u64),
+        // Counts, and clock readings, which have no decimals to show.
+        10.0.. if figure.fract() == 0.0 => grouped(figure as u64),
         10.0.. => format!("{figure:.1}"),
         0.1.. => format!("{figure:.2}"),
         _ => format!("{figure:.3}"),
