@@ -13,6 +13,8 @@ mod platform;
 mod report;
 mod segment;
 mod sys;
+#[cfg(test)]
+mod tests;
 mod trie;
 
 pub use bytemuck::Pod;

@@ -65,19 +65,25 @@ fn won(attempt: Result<(), TryLockError>) -> io::Result<bool> {
     }
 }
 
-/// Linux cannot be asked about an `flock`, so the writer also holds a record lock, which it can.
-#[cfg(target_os = "linux")]
-fn beacon(file: &fs::File, on: bool) -> io::Result<()> {
+/// Sets or asks about a record lock on the whole file, and returns the type in the answer.
+#[cfg(unix)]
+fn record_lock(file: &fs::File, command: libc::c_int, kind: libc::c_short) -> io::Result<i16> {
     use std::os::fd::AsRawFd;
 
     // SAFETY: `flock` is plain integers, and zeros mean "the whole file".
-    let mut lock: libc::flock = unsafe { std::mem::zeroed() };
-    lock.l_type = if on { libc::F_RDLCK } else { libc::F_UNLCK } as libc::c_short;
-    // SAFETY: the descriptor is open, and the call only reads `lock`, which outlives it.
-    match unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_SETLK, &raw const lock) } {
+    let mut lock = libc::flock { l_type: kind, ..unsafe { std::mem::zeroed() } };
+    // SAFETY: the descriptor is open, and the lock commands touch only `lock`.
+    match unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) } {
         -1 => Err(io::Error::last_os_error()),
-        _ => Ok(()),
+        _ => Ok(lock.l_type),
     }
+}
+
+/// Linux cannot be asked about an `flock`, so the writer also holds a record lock, which it can.
+#[cfg(target_os = "linux")]
+fn beacon(file: &fs::File, on: bool) -> io::Result<()> {
+    let kind = if on { libc::F_RDLCK } else { libc::F_UNLCK };
+    record_lock(file, libc::F_OFD_SETLK, kind as _).map(drop)
 }
 
 /// Elsewhere the lock itself can be seen.
@@ -88,8 +94,8 @@ fn beacon(_: &fs::File, _: bool) -> io::Result<()> {
 
 #[cfg(unix)]
 fn is_held(dir: &Dir) -> io::Result<bool> {
-    use rustix::process::{Flock, FlockType, fcntl_getlk};
-    Ok(fcntl_getlk(open(dir, false)?, &Flock::from(FlockType::WriteLock))?.is_some())
+    let blocking = record_lock(&open(dir, false)?, libc::F_GETLK, libc::F_WRLCK as _)?;
+    Ok(blocking != libc::F_UNLCK as libc::c_short)
 }
 
 /// A locked range refuses reads on Windows, even past the end of the file.

@@ -18,6 +18,10 @@ use crate::error::Result;
 
 /// Random words from the operating system.
 pub(crate) fn random<const N: usize>() -> Result<[u64; N]> {
+    #[cfg(test)]
+    if let Some(words) = seam::hooks::seeded_words() {
+        return Ok(words);
+    }
     let mut words = [0; N];
     seam::call(seam::Op::Read, "the system's random numbers".as_ref(), || {
         getrandom::fill(bytemuck::cast_slice_mut(&mut words))

@@ -53,12 +53,25 @@ pub(crate) fn call<T>(op: Op, path: &Path, run: impl FnOnce() -> io::Result<T>) 
 
 #[cfg(test)]
 pub(crate) mod hooks {
+    use std::cell::RefCell;
     use std::path::PathBuf;
     use std::sync::Arc;
 
+    use fastrand::Rng;
     use parking_lot::RwLock;
 
     use super::{Op, Path, io};
+
+    thread_local!(static RANDOM: RefCell<Option<Rng>> = const { RefCell::new(None) });
+
+    /// Settles the ids and hash seeds of the stores that this thread creates.
+    pub(crate) fn seed(seed: u64) {
+        RANDOM.set(Some(Rng::with_seed(seed)));
+    }
+
+    pub(in crate::sys) fn seeded_words<const N: usize>() -> Option<[u64; N]> {
+        RANDOM.with_borrow_mut(|rng| rng.as_mut().map(|rng| std::array::from_fn(|_| rng.u64(..))))
+    }
 
     /// Watches everything below one folder.
     pub(crate) trait Hook: Send + Sync {
@@ -72,22 +85,22 @@ pub(crate) mod hooks {
     static HOOKS: RwLock<Vec<(PathBuf, Arc<dyn Hook>)>> = RwLock::new(Vec::new());
 
     /// Takes its hook away when dropped.
-    pub(crate) struct Installed(PathBuf);
+    pub(crate) struct Installed(Arc<dyn Hook>);
 
     pub(crate) fn install(root: &Path, hook: Arc<dyn Hook>) -> Installed {
-        HOOKS.write().push((root.to_owned(), hook));
-        Installed(root.to_owned())
+        HOOKS.write().push((root.to_owned(), hook.clone()));
+        Installed(hook)
     }
 
     pub(crate) fn find(path: &Path) -> Option<Arc<dyn Hook>> {
         let hooks = HOOKS.read();
-        let (_, hook) = hooks.iter().find(|(root, _)| path.starts_with(root))?;
+        let (_, hook) = hooks.iter().rfind(|(root, _)| path.starts_with(root))?;
         Some(hook.clone())
     }
 
     impl Drop for Installed {
         fn drop(&mut self) {
-            HOOKS.write().retain(|(root, _)| *root != self.0);
+            HOOKS.write().retain(|(_, hook)| !Arc::ptr_eq(hook, &self.0));
         }
     }
 }

@@ -26,7 +26,7 @@ pub(crate) struct Hash(pub(crate) u64);
 
 /// The way through the branches, top bit first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Route(pub(super) u64);
+pub(crate) struct Route(pub(crate) u64);
 
 impl Hash {
     /// The hash, bent by a parabola close to `2^x - 1`, so that keys lie twice as densely at one
@@ -36,7 +36,7 @@ impl Hash {
     /// takes would swing by a third as the trie grows. This way leaves split at a steady rate,
     /// and are about `ln 2` full at every size.
     #[inline(always)]
-    pub(super) fn route(self) -> Route {
+    pub(crate) fn route(self) -> Route {
         let bulge = ((u128::from(self.0) * u128::from(!self.0)) >> 64) as u64;
         Route(self.0 - (bulge >> 5) * 11)
     }

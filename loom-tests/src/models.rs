@@ -1,0 +1,155 @@
+//! The models. A key's four route bits say in which leaf it lies, and when that leaf splits.
+
+use std::sync::Arc;
+
+use crate::fixture::{Tiny, check, keys, value_of};
+use crate::lanes::{PageNo, Pages, Table, zeroed};
+use crate::platform::{FIRST_LANE_PAGES, Ordering};
+use crate::trie::Reuse;
+
+#[test]
+fn of_two_inserts_of_one_key_exactly_one_wins() {
+    let [key] = keys([0]);
+    check(4, move || {
+        let trie = Tiny::new(Reuse::AtOnce, &[]);
+        let other = trie.spawn(move |trie| trie.insert(key, 1));
+        let outcome = (trie.insert(key, 2), other.join().unwrap(), trie.get(key));
+        assert!(matches!(outcome, (None, Some(2), Some(2)) | (Some(1), None, Some(1))));
+        assert_eq!(trie.scan(true), [key]);
+    });
+}
+
+#[test]
+fn of_two_inserts_of_one_key_into_a_full_leaf_exactly_one_wins() {
+    let [a, b, key] = keys([0b0000, 0b1000, 0b0100]);
+    check(3, move || {
+        let trie = Tiny::new(Reuse::AtOnce, &[a, b]);
+        let other = trie.spawn(move |trie| trie.insert(key, value_of(key)));
+        assert_ne!(trie.insert(key, value_of(key)), other.join().unwrap());
+        trie.assert_holds(&[a, b, key]);
+    });
+}
+
+#[test]
+fn two_keys_that_race_for_the_last_slot_are_both_kept() {
+    let [a, b, c] = keys([0b0000, 0b1000, 0b0100]);
+    check(3, move || {
+        let trie = Tiny::new(Reuse::AtOnce, &[a]);
+        let other = trie.spawn(move |trie| trie.add(b));
+        trie.add(c);
+        other.join().unwrap();
+        trie.assert_holds(&[a, b, c]);
+    });
+}
+
+#[test]
+fn a_read_during_an_insert_sees_all_or_nothing() {
+    let [a, b] = keys([0, 0]);
+    check(4, move || {
+        let trie = Tiny::new(Reuse::AtOnce, &[a]);
+        let reader = trie.spawn(move |trie| (trie.get(b), trie.get(a)));
+        trie.add(b);
+        let (new, old) = reader.join().unwrap();
+        assert!(new.is_none_or(|value| value == value_of(b)));
+        assert_eq!(old, Some(value_of(a)));
+    });
+}
+
+#[test]
+fn a_read_during_a_split_and_the_reuse_of_its_leaf_finds_its_key() {
+    // The first split leaves both keys in one half, so the second follows, into the first leaf.
+    let [a, b, c] = keys([0b0000, 0b0100, 0b0001]);
+    check(3, move || {
+        let trie = Tiny::new(Reuse::AtOnce, &[a, b]);
+        let reader = trie.spawn(move |trie| trie.get(b));
+        trie.add(c);
+        assert_eq!(reader.join().unwrap(), Some(value_of(b)));
+    });
+}
+
+#[test]
+fn a_read_during_the_making_of_a_branch_finds_its_key() {
+    let [a, b, other, c] = keys([0b0000, 0b0010, 0b0100, 0b0001]);
+    check(3, move || {
+        let trie = Tiny::new(Reuse::AtOnce, &[a, b, other]);
+        let reader = trie.spawn(move |trie| trie.get(b));
+        trie.add(c);
+        assert_eq!(reader.join().unwrap(), Some(value_of(b)));
+    });
+}
+
+#[test]
+fn a_scan_during_a_split_meets_each_key_once() {
+    let [a, b, c] = keys([0b0000, 0b1000, 0b0100]);
+    check(3, move || {
+        let trie = Tiny::new(Reuse::AtOnce, &[a, b]);
+        let reader = trie.spawn(|trie| trie.scan(false));
+        trie.add(c);
+        let met = reader.join().unwrap();
+        assert!(met == [a, b] || met == [a, b, c], "{met:?}");
+    });
+}
+
+#[test]
+fn two_splits_under_one_branch_lose_nothing() {
+    let all = keys([0b0000, 0b1000, 0b0100, 0b1100, 0b0001, 0b1001]);
+    check(3, move || {
+        let trie = Tiny::new(Reuse::AtOnce, &all[..4]);
+        let other = trie.spawn(move |trie| trie.add(all[4]));
+        trie.add(all[5]);
+        other.join().unwrap();
+        trie.assert_holds(&all);
+    });
+}
+
+#[test]
+fn a_page_that_is_published_has_its_lane() {
+    check(4, || {
+        let lanes = Arc::new([zeroed(FIRST_LANE_PAGES), zeroed(1)]);
+        let table = Arc::new(Table::new());
+        let reader = loom::thread::spawn({
+            let (table, lanes) = (table.clone(), lanes.clone());
+            move || {
+                for (index, lane) in lanes.iter().enumerate().rev() {
+                    let page = table.get(PageNo::head_of(index));
+                    assert!(page.is_none_or(|page| std::ptr::eq(page, lane.as_ptr())));
+                }
+            }
+        });
+        for (index, lane) in lanes.iter().enumerate() {
+            // SAFETY: the lanes outlive every use of the table, and are published in order.
+            unsafe { table.publish(index, lane.as_ptr().cast_mut(), lane.len() as u32) };
+        }
+        reader.join().unwrap();
+    });
+}
+
+/// The keys in each page's two slots, read one page after another as a sync would.
+fn keys_by_page(trie: &Tiny) -> Vec<[u64; 2]> {
+    let pages = (FIRST_LANE_PAGES + 3..).map_while(|page| trie.0.pages().page(PageNo(page)));
+    pages.map(|page| [3, 5].map(|word| page[word].load(Ordering::Relaxed))).collect()
+}
+
+#[test]
+fn a_checkpoint_during_a_split_leaves_each_key_a_synced_copy() {
+    let [a, b, c, later @ ..] = keys([0b0000, 0b1000, 0b0100, 0b1100, 0b1001, 0b0001]);
+    check(3, move || {
+        let trie = Tiny::new(Reuse::AfterCheckpoint, &[a, b]);
+        let checkpoint = trie.spawn(|trie| {
+            trie.0.begin_checkpoint();
+            let disk = keys_by_page(&trie);
+            trie.0.finish_checkpoint();
+            disk
+        });
+        trie.add(c);
+        let disk = checkpoint.join().unwrap();
+        // These reuse whatever is free. Power may fail with a page in either state.
+        later.iter().for_each(|key| trie.add(*key));
+        let memory = keys_by_page(&trie);
+        for key in [a, b] {
+            let safe =
+                |(old, new): (&[u64; 2], &[u64; 2])| (0..2).any(|i| [old[i], new[i]] == [key; 2]);
+            assert!(disk.iter().zip(&memory).any(safe), "{key} in {disk:?} and {memory:?}");
+        }
+    });
+}

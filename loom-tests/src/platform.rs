@@ -1,0 +1,30 @@
+//! Loom's primitives, and a geometry so small that three keys split a leaf.
+
+pub(crate) use loom::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, Ordering, fence};
+
+pub(crate) const PAGE_WORDS: usize = 8;
+pub(crate) const FIRST_LANE_PAGES: u32 = 16;
+pub(crate) const LEVELS: &[u32] = &[2, 1, 1, 1];
+pub(crate) const STRIPES: usize = 1;
+
+loom::lazy_static! {
+    pub(crate) static ref SHARDS: [Mutex<()>; 4] = std::array::from_fn(|_| Mutex::new(()));
+}
+
+pub(crate) fn stripe() -> usize {
+    0
+}
+
+/// Loom's mutex with the face of parking_lot's.
+#[derive(Debug)]
+pub(crate) struct Mutex<T>(loom::sync::Mutex<T>);
+
+impl<T> Mutex<T> {
+    pub(crate) fn new(value: T) -> Self {
+        Self(loom::sync::Mutex::new(value))
+    }
+
+    pub(crate) fn lock(&self) -> loom::sync::MutexGuard<'_, T> {
+        self.0.lock().unwrap()
+    }
+}

@@ -1,0 +1,192 @@
+//! `Index` in the rig, and the faults that only a trie has.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{fs, thread};
+
+use super::rig::failing::{kill, watch};
+use super::rig::{Address, Item, Subject, common_methods, scratch, suite};
+use crate::sys::seam::Op;
+use crate::{Error, Flaw, Index, Options, Result};
+
+/// Eleven entries fill a leaf, and most of them span two sectors.
+const VALUE: usize = 340;
+
+struct Wide(Index<u64, [u8; VALUE]>);
+
+fn pair(item: &Item) -> (u64, [u8; VALUE]) {
+    (item.key, item.bytes(VALUE).try_into().unwrap())
+}
+
+impl Subject for Wide {
+    common_methods!(Index<u64, [u8; VALUE]>);
+
+    fn put(&self, item: Item) -> Result<Address> {
+        self.0.insert(item.key, pair(&item).1).map(|_| item.key)
+    }
+
+    fn put_batch(&self, items: &[Item]) -> Result<Vec<Address>> {
+        self.0.insert_many(&items.iter().map(pair).collect::<Vec<_>>())?;
+        Ok(items.iter().map(|item| item.key).collect())
+    }
+
+    fn get(&self, key: Address) -> Result<Option<Item>> {
+        Ok(self.0.get(&key)?.map(|value| Item::parse(&value, |_| VALUE)))
+    }
+
+    fn items(&self) -> impl Iterator<Item = Result<(Address, Item)>> {
+        self.0.iter().map(|pair| pair.map(|(key, value)| (key, Item::parse(&value, |_| VALUE))))
+    }
+}
+
+suite!(Wide);
+
+fn edit(path: &Path, change: impl FnOnce(&mut Vec<u8>)) {
+    let mut content = fs::read(path).unwrap();
+    change(&mut content);
+    fs::write(path, content).unwrap();
+}
+
+fn find(haystack: &[u8], item: Item) -> Option<usize> {
+    haystack.windows(VALUE).position(|window| window == pair(&item).1)
+}
+
+#[test]
+fn pointers_in_a_circle_or_past_the_end_are_errors() {
+    const ROOT: std::ops::Range<usize> = 2 * 4096..3 * 4096;
+    for pointer in [34_u64, 1 << 32 | 34, 1 << 32 | 0xffff_ffff, 1 << 20, 0] {
+        let dir = scratch();
+        let items = Wide::open(dir.path()).unwrap().fill(0..50);
+        edit(&dir.path().join("lane-000000"), |lane| {
+            lane[ROOT].copy_from_slice(&pointer.to_le_bytes().repeat(512));
+        });
+        let index = Wide::open(dir.path()).unwrap();
+        assert!(matches!(index.get(1), Err(Error::Damaged(_))));
+        assert!(matches!(index.put(Item::first(50)), Err(Error::Damaged(_))));
+        assert!(index.items().all(|item| item.is_err()));
+        assert!(index.0.stats().is_err() || pointer == 1 << 32 | 34);
+        assert!(!index.verify().unwrap().is_ok());
+        drop(index);
+        assert_eq!(Wide::repair(dir.path()).unwrap().lost, 0);
+        Wide::open(dir.path()).unwrap().assert_has(&items);
+    }
+}
+
+#[test]
+fn a_flipped_byte_costs_one_entry() {
+    let dir = scratch();
+    let items = Wide::open(dir.path()).unwrap().fill(0..10);
+    let (lane, mut offset) = (dir.path().join("lane-000000"), 0);
+    edit(&lane, |lane| {
+        offset = find(lane, Item::first(4)).unwrap();
+        lane[offset + 100] ^= 1;
+    });
+    let index = Wide::open(dir.path()).unwrap();
+    let Err(Error::Damaged(damage)) = index.get(4) else { panic!("no damage") };
+    assert_eq!((&damage.path, damage.offset, damage.flaw), (&lane, offset as u64 - 8, Flaw::Entry));
+    assert_eq!(index.verify().unwrap().problems, [damage.clone()]);
+    drop(index);
+
+    let recovery = Wide::repair(dir.path()).unwrap();
+    assert_eq!((recovery.kept, recovery.lost, recovery.problems), (9, 1, vec![damage]));
+    let index = Wide::open(dir.path()).unwrap();
+    assert_eq!(index.get(4).unwrap(), None);
+    index.assert_has(&[&items[..4], &items[5..]].concat());
+}
+
+#[test]
+fn recovery_says_that_it_ran_and_what_was_torn() {
+    let dir = scratch();
+    let index = Wide::open(dir.path()).unwrap();
+    assert_eq!(index.recovery(), None);
+    index.fill(0..10);
+    let mut files = super::rig::read_files(dir.path());
+    drop(index);
+    let lane = files.get_mut(Path::new("lane-000000")).unwrap();
+    let offset = find(lane, Item::first(4)).unwrap();
+    lane[offset..offset + 100].fill(0);
+    super::rig::write_files(dir.path(), &files);
+
+    let recovery = Wide::open(dir.path()).unwrap().recovery().unwrap();
+    assert_eq!((recovery.kept, recovery.torn, recovery.lost), (9, 1, 0));
+    assert_eq!(Wide::open(dir.path()).unwrap().recovery(), None);
+}
+
+#[test]
+fn synced_entries_that_are_gone_stop_a_recovery() {
+    let dir = scratch();
+    Wide::open(dir.path()).unwrap().fill(0..8);
+    let index = Wide::open(dir.path()).unwrap();
+    index.fill(8..9);
+    kill(dir.path(), index);
+    edit(&dir.path().join("lane-000000"), |lane| lane[3 * 4096..].fill(0));
+    assert!(matches!(Wide::open(dir.path()), Err(Error::Damaged(_))));
+    assert_eq!(Wide::repair(dir.path()).unwrap().lost, 8);
+}
+
+/// Counts the syncs of files whose names begin with `prefix`.
+fn count_syncs(dir: &Path, prefix: &'static str) -> (impl Sized + use<>, Arc<AtomicU64>) {
+    let syncs = Arc::new(AtomicU64::new(0));
+    let counted = syncs.clone();
+    let installed = watch(dir, move |op, path| {
+        if op == Op::Sync && path.file_name().unwrap().to_str().unwrap().starts_with(prefix) {
+            counted.fetch_add(1, Relaxed);
+        }
+        Ok(())
+    });
+    (installed, syncs)
+}
+
+#[test]
+fn a_flush_syncs_the_lanes_only_when_more_is_pending_than_fits() {
+    let dir = scratch();
+    let index = Index::<u64, u64>::open_with(&dir, Options::new().pending_limit(1 << 16)).unwrap();
+    let insert =
+        |keys: std::ops::Range<u64>| keys.for_each(|key| _ = index.insert(key, 0).unwrap());
+    insert(0..4_000);
+    let (_installed, lane_syncs) = count_syncs(dir.path(), "lane");
+    index.flush().unwrap();
+    assert_eq!(lane_syncs.load(Relaxed), 0);
+    insert(4_000..8_200);
+    let before = lane_syncs.load(Relaxed);
+    index.flush().unwrap();
+    assert!(lane_syncs.load(Relaxed) > before);
+}
+
+#[test]
+fn threads_that_flush_together_share_syncs() {
+    let dir = scratch();
+    let index = Index::<u64, u64>::open(&dir).unwrap();
+    let syncs = Arc::new(AtomicU64::new(0));
+    let counted = syncs.clone();
+    let _slow_disk = watch(dir.path(), move |op, _| {
+        if op == Op::Sync {
+            counted.fetch_add(1, Relaxed);
+            thread::sleep(std::time::Duration::from_millis(5));
+        }
+        Ok(())
+    });
+    let write = |writer: u64| {
+        (0..20).try_for_each(|key| index.insert(writer << 8 | key, 0).and_then(|_| index.flush()))
+    };
+    thread::scope(|scope| (0..8).for_each(|n| drop(scope.spawn(move || write(n).unwrap()))));
+    assert!(syncs.load(Relaxed) < 100, "{syncs:?} syncs for 160 flushes");
+}
+
+#[test]
+fn the_hash_function_is_pinned() {
+    let seeds = crate::trie::Seeds([1, 2, 3, 4]);
+    let bytes: Vec<u8> = (0..64).collect();
+    let hashes = [0, 1, 8, 20, 32, 33, 64].map(|len| seeds.hash(&bytes[..len]).0);
+    let pinned = [
+        0x32fc_822c_817a_98b5,
+        0xe1fe_a7ff_d840_20a8,
+        0x0d77_1d90_d0c8_e970,
+        0x54ff_e4b0_a1da_d578,
+        0xe89f_e33f_5838_dc3a,
+        0xe11e_8fa8_712f_2e66,
+        0x63de_1c0f_9780_48fd,
+    ];
+    assert_eq!(hashes, pinned);
+}

@@ -1,0 +1,4 @@
+//! Tests that need the seam in `sys`: crashes, failing calls and damage, for every type.
+
+mod index;
+mod rig;

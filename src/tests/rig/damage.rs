@@ -1,0 +1,150 @@
+//! Damaged files: whatever they hold, an answer is right or an error.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use fastrand::Rng;
+
+use super::failing::unclean;
+use super::{Address, Context, Files, Item, Subject, read_files, scratch, write_files};
+use crate::Error;
+
+/// A store's files, and what they hold.
+struct Specimen {
+    files: Files,
+    items: BTreeMap<Address, Item>,
+    closed: bool,
+}
+
+/// A store that was closed, and one that was flushed and then killed.
+fn specimens<S: Subject>() -> [Specimen; 2] {
+    let dir = scratch();
+    let (_, mut workload) = unclean::<S>(dir.path(), 3);
+    workload.flush().unwrap();
+    let items: BTreeMap<_, _> = workload.open().unwrap().items().map(Result::unwrap).collect();
+    let killed = Specimen { files: read_files(dir.path()), items: items.clone(), closed: false };
+    workload.close().unwrap();
+    [Specimen { files: read_files(dir.path()), items, closed: true }, killed]
+}
+
+#[track_caller]
+fn assert_names_a_file(error: &Error, dir: &Path) {
+    assert!(matches!(error, Error::Damaged(_) | Error::Mismatch { .. }), "{error}");
+    assert!(error.to_string().contains(dir.to_str().unwrap()), "{error}");
+}
+
+impl Specimen {
+    /// Tries the store with `name` changed to `content`, or removed.
+    fn try_with<S: Subject>(&self, name: &Path, content: Option<Vec<u8>>) {
+        let (dir, mut files) = (scratch(), self.files.clone());
+        files.remove(name);
+        files.extend(content.map(|content| (name.to_owned(), content)));
+        write_files(dir.path(), &files);
+        for read_only in [true, false] {
+            match S::open_with(dir.path(), S::options().read_only(read_only)) {
+                Ok(store) => self.read(&store, dir.path(), read_only),
+                Err(Error::NeedsRecovery { .. }) if read_only => {}
+                Err(error) => assert_names_a_file(&error, dir.path()),
+            }
+        }
+
+        write_files(dir.path(), &files);
+        let recovery = match S::repair(dir.path()) {
+            Ok(recovery) => recovery,
+            // Only a file that claims to be another's, or of a later format, stops a repair.
+            Err(error) => return assert!(matches!(error, Error::Mismatch { .. }), "{error}"),
+        };
+        let store = S::open(dir.path()).unwrap();
+        store.assert_sound();
+        let kept: BTreeMap<_, _> = store.items().map(Result::unwrap).collect();
+        assert_eq!(recovery.kept, store.len());
+        let admitted = recovery.lost > 0 || recovery.torn > 0 || !recovery.problems.is_empty();
+        assert!(kept == self.items || admitted || !self.closed, "{recovery:?}");
+        store.assert_has(&store.fill(1 << 32..(1 << 32) + 3));
+    }
+
+    fn read<S: Subject>(&self, store: &S, dir: &Path, read_only: bool) {
+        // Recovery may drop the end of a file, if it says so. After a crash it cannot tell the
+        // last synced writes from those that were under way.
+        let recovery = store.recovery().unwrap_or_default();
+        let may_lack = !self.closed || !recovery.problems.is_empty();
+        let (sound, mut failed) = (store.verify().unwrap().is_ok(), false);
+        let mut note = |error: Error| {
+            assert_names_a_file(&error, dir);
+            failed = true;
+        };
+        for (address, item) in &self.items {
+            match store.get(*address) {
+                Ok(found) if may_lack => assert!(found.is_none_or(|found| found.key == item.key)),
+                Ok(found) => assert_eq!(found, Some(*item)),
+                Err(error) => note(error),
+            }
+        }
+        let listed: BTreeMap<_, _> =
+            store.items().filter_map(|item| item.map_err(&mut note).ok()).collect();
+        assert!(!(sound && failed), "verify missed damage");
+        assert!(may_lack || listed.iter().all(|(at, item)| self.items.get(at) == Some(item)));
+        assert!(may_lack || failed || listed == self.items);
+        for item in (1 << 32..(1 << 32) + 20).map(Item::first).filter(|_| !read_only) {
+            match store.put(item) {
+                Ok(address) => store.assert_has(&[(address, item)]),
+                Err(error) => assert_names_a_file(&error, dir),
+            }
+        }
+    }
+}
+
+/// Tries `rounds` changes of each file. `change` is given an offset, mostly of a byte that is in use.
+fn spoil<S: Subject>(rounds: usize, change: impl Fn(&mut Vec<u8>, usize, &mut Rng)) {
+    let mut rng = Rng::with_seed(4);
+    for specimen in specimens::<S>() {
+        let rounds = (rounds / specimen.files.len()).max(20);
+        for (name, content) in &specimen.files {
+            let used: Vec<_> = (0..content.len()).filter(|at| content[*at] != 0).collect();
+            for round in 0..rounds {
+                let at = match round % 4 {
+                    0 => rng.usize(..content.len()),
+                    1 => used[rng.usize(..used.len().min(300))],
+                    _ => used[rng.usize(..used.len())],
+                };
+                let _context = Context(format!("{name:?} at {at}, closed: {}", specimen.closed));
+                let mut content = content.clone();
+                change(&mut content, at, &mut rng);
+                specimen.try_with::<S>(name, Some(content));
+            }
+        }
+    }
+}
+
+pub(in crate::tests) fn flipped_bits_never_give_a_wrong_answer<S: Subject>() {
+    spoil::<S>(500, |content, at, rng| content[at] ^= 1 << rng.u8(..8));
+}
+
+pub(in crate::tests) fn cut_and_missing_files_never_give_a_wrong_answer<S: Subject>() {
+    spoil::<S>(150, |content, at, rng| match rng.u8(..3) {
+        0 => content.truncate(at),
+        1 => content.truncate(at / 4096 * 4096),
+        _ => content[at..].fill(0),
+    });
+    for specimen in specimens::<S>() {
+        for name in specimen.files.keys() {
+            let _context = Context(format!("{name:?} gone, closed: {}", specimen.closed));
+            specimen.try_with::<S>(name, None);
+            specimen.try_with::<S>(name, Some(Vec::new()));
+        }
+    }
+}
+
+/// Huge lengths, and words and sectors that belong elsewhere.
+pub(in crate::tests) fn scrambled_words_never_give_a_wrong_answer<S: Subject>() {
+    spoil::<S>(200, |content, at, rng| {
+        let len = [8, 8, 512, 4096][rng.usize(..4)].min(content.len());
+        let align = |at: usize| (at / len * len).min(content.len() - len);
+        let (to, from) = (align(at), align(rng.usize(..content.len())));
+        match rng.u8(..3) {
+            0 => content[to..to + len].fill(0xff),
+            1 => rng.fill(&mut content[to..to + len]),
+            _ => content.copy_within(from..from + len, to),
+        }
+    });
+}

@@ -1,0 +1,219 @@
+//! System calls that fail: each in turn, a sync, and all that need room.
+
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use super::workload::Workload;
+use super::{Context, Files, Item, Subject, read_files, scratch, write_files};
+use crate::Error;
+use crate::sys::seam::Op;
+use crate::sys::seam::hooks::{self, Hook, Installed};
+
+struct Watch<F>(F);
+
+impl<F: Fn(Op, &Path) -> io::Result<()> + Send + Sync> Hook for Watch<F> {
+    fn before(&self, op: Op, path: &Path) -> io::Result<()> {
+        self.0(op, path)
+    }
+}
+
+/// Asks `before` about each call below `root`.
+pub(in crate::tests) fn watch(
+    root: &Path,
+    before: impl Fn(Op, &Path) -> io::Result<()> + Send + Sync + 'static,
+) -> Installed {
+    hooks::install(root, Arc::new(Watch(before)))
+}
+
+/// Fails call number `nth`, and says whether it came.
+fn fail_call(root: &Path, nth: u64) -> (Installed, impl Fn() -> bool + use<>) {
+    let calls = Arc::new(AtomicU64::new(0));
+    let counted = calls.clone();
+    let kind = if nth.is_multiple_of(3) { ErrorKind::StorageFull } else { ErrorKind::Other };
+    let before = move |_, _: &Path| match counted.fetch_add(1, Relaxed) == nth {
+        true => Err(kind.into()),
+        false => Ok(()),
+    };
+    (watch(root, before), move || calls.load(Relaxed) > nth)
+}
+
+/// Drops `store` as if its process had died.
+pub(in crate::tests) fn kill<S>(dir: &Path, store: S) {
+    let _dead = watch(dir, |_, _| Err(ErrorKind::Other.into()));
+    drop(store);
+}
+
+pub(in crate::tests) fn each_call_may_fail<S: Subject>() {
+    for nth in 0.. {
+        let _context = Context(format!("call {nth}"));
+        let dir = scratch();
+        let mut workload = Workload::<S>::new(dir.path(), 1);
+        let (installed, came) = fail_call(dir.path(), nth);
+        for _ in 0..50 {
+            if let Err(error) = workload.step() {
+                assert!(matches!(error, Error::Io { .. } | Error::Poisoned { .. }), "{error}");
+                assert!(came());
+                workload.check();
+                if let Error::Poisoned { .. } = error {
+                    workload.store = None;
+                }
+            }
+        }
+        assert!(workload.close().is_ok() || came());
+        drop(installed);
+        workload.check();
+        workload.run(3);
+        workload.open().unwrap().assert_sound();
+        if !came() {
+            return assert!(nth > 40);
+        }
+    }
+}
+
+/// The files of a store that is in use, and the workload that made them.
+pub(super) fn unclean<S: Subject>(dir: &Path, seed: u64) -> (Files, Workload<S>) {
+    let mut workload = Workload::<S>::new(dir, seed);
+    workload.run(40);
+    workload.close().unwrap();
+    workload.store = Some(S::open(dir).unwrap());
+    workload.put_batch().unwrap();
+    workload.flush().unwrap();
+    workload.put_batch().unwrap();
+    (read_files(dir), workload)
+}
+
+pub(in crate::tests) fn each_call_of_a_recovery_may_fail<S: Subject>() {
+    let (source, dir) = (scratch(), scratch());
+    let (files, workload) = unclean::<S>(source.path(), 2);
+    for nth in 0.. {
+        let _context = Context(format!("call {nth}"));
+        write_files(dir.path(), &files);
+        let (installed, came) = fail_call(dir.path(), nth);
+        let opened = S::open(dir.path());
+        drop(installed);
+        match opened {
+            Ok(store) => assert!(store.recovery().is_some()),
+            Err(error) => assert!(matches!(error, Error::Io { .. }) && came(), "{error}"),
+        }
+        let store = S::open(dir.path()).unwrap();
+        workload.model.lock().check(&store);
+        store.assert_sound();
+        if !came() {
+            return assert!(nth > 10);
+        }
+    }
+}
+
+pub(in crate::tests) fn a_failed_sync_stops_writes_but_not_reads<S: Subject>() {
+    let dir = scratch();
+    let store = S::open(dir.path()).unwrap();
+    let items = store.fill(0..50);
+    store.flush().unwrap();
+    store.fill(50..51);
+    let failing = watch(dir.path(), |op, _| match op {
+        Op::Sync => Err(io::Error::other("bad sector")),
+        _ => Ok(()),
+    });
+    assert!(matches!(store.flush(), Err(Error::Io { .. })));
+    drop(failing);
+
+    store.assert_has(&items);
+    let refusals = [store.put(Item::first(51)).map(drop), store.flush(), store.close()];
+    for error in refusals.map(Result::unwrap_err) {
+        assert!(matches!(error, Error::Poisoned { .. }), "{error}");
+        assert!(error.to_string().contains("bad sector"));
+    }
+    let store = S::open(dir.path()).unwrap();
+    store.assert_has(&items);
+    store.assert_has(&store.fill(51..52));
+}
+
+/// Writes until the disk is full, and again after `make_room`.
+fn fill_the_disk<S: Subject>(dir: &Path, fill_up: impl FnOnce(), make_room: impl FnOnce()) {
+    let store = S::open(dir).unwrap();
+    let mut items = store.fill(0..20);
+    fill_up();
+    let mut refusals = 0;
+    for item in (20..1_000_000).map(Item::first) {
+        let put = store.put(item).map(|address| items.push((address, item)));
+        if let Err(error) =
+            put.and_then(|()| if item.key % 64 == 0 { store.flush() } else { Ok(()) })
+        {
+            assert!(error.is_disk_full(), "{error}");
+            refusals += 1;
+        }
+        if refusals == 20 {
+            break;
+        }
+    }
+    assert_eq!(refusals, 20);
+    store.assert_has(&items);
+    make_room();
+    items.extend(store.fill(1_000_000..1_000_200));
+    store.close().unwrap();
+    let store = S::open(dir).unwrap();
+    store.assert_has(&items);
+    assert_eq!(store.len(), items.len() as u64);
+    store.assert_sound();
+}
+
+pub(in crate::tests) fn a_full_disk_is_an_error_until_there_is_room<S: Subject>() {
+    let (dir, full) = (scratch(), Arc::new(AtomicBool::new(false)));
+    let is_full = full.clone();
+    let _installed = watch(dir.path(), move |op, _| match op {
+        Op::Create | Op::Reserve if is_full.load(Relaxed) => Err(ErrorKind::StorageFull.into()),
+        _ => Ok(()),
+    });
+    fill_the_disk::<S>(dir.path(), || full.store(true, Relaxed), || full.store(false, Relaxed));
+}
+
+pub(in crate::tests) fn a_full_tmpfs_is_an_error_until_there_is_room<S: Subject>() {
+    struct Mounted<'a>(&'a Path);
+    impl Drop for Mounted<'_> {
+        fn drop(&mut self) {
+            let _ = Command::new("umount").arg("-l").arg(self.0).status();
+        }
+    }
+    let dir = scratch();
+    let mount = |options| {
+        let mut command = Command::new("mount");
+        command.args(["-t", "tmpfs", "-o", options, "tmpfs"]).arg(dir.path()).stderr(Stdio::null());
+        command.status().is_ok_and(|status| status.success())
+    };
+    if !mount("size=5m") {
+        return eprintln!("not run: mounting a tmpfs needs root on Linux");
+    }
+    let _mounted = Mounted(dir.path());
+    fill_the_disk::<S>(dir.path(), || (), || assert!(mount("remount,size=64m")));
+    assert!(mount("remount,ro"));
+    S::open_read_only(dir.path()).unwrap().assert_sound();
+}
+
+pub(in crate::tests) fn a_reader_changes_nothing<S: Subject>() {
+    let dir = scratch();
+    let missing = dir.path().join("missing");
+    assert!(matches!(S::open_read_only(&missing), Err(Error::NoStore { .. })));
+    assert!(!missing.exists());
+
+    let items = S::open(dir.path()).unwrap().fill(0..100);
+    let before = read_files(dir.path());
+    let installed = watch(dir.path(), |op, _| {
+        assert!(matches!(op, Op::Open | Op::List | Op::Read | Op::Map | Op::Lock), "{op:?}");
+        Ok(())
+    });
+    let store = S::open_read_only(dir.path()).unwrap();
+    store.assert_has(&items);
+    store.assert_sound();
+    assert!(matches!(store.put(Item::first(100)), Err(Error::ReadOnly)));
+    store.flush().and_then(|()| store.close()).unwrap();
+    drop(installed);
+    assert!(read_files(dir.path()) == before);
+
+    let store = S::open(dir.path()).unwrap();
+    store.fill(100..101);
+    kill(dir.path(), store);
+    assert!(matches!(S::open_read_only(dir.path()), Err(Error::NeedsRecovery { .. })));
+}

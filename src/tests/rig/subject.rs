@@ -1,0 +1,138 @@
+//! One face for all types: a set of items, each of which says what it is.
+
+use std::path::Path;
+
+use crate::{Backup, Options, Recovery, Report, Result};
+
+/// What an item is fetched by: its key, or the number that the store gave it.
+pub(in crate::tests) type Address = u64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::tests) struct Item {
+    pub(in crate::tests) key: u64,
+    pub(in crate::tests) version: u64,
+}
+
+impl Item {
+    pub(in crate::tests) fn first(key: u64) -> Self {
+        Self { key, version: 0 }
+    }
+
+    /// `len` bytes, at least 16, that no other item has. Half of all items compress well.
+    pub(in crate::tests) fn bytes(self, len: usize) -> Vec<u8> {
+        let mut bytes = vec![b'x'; len];
+        if self.key.is_multiple_of(2) {
+            fastrand::Rng::with_seed(self.key ^ self.version << 40).fill(&mut bytes);
+        }
+        bytes[..16].copy_from_slice(bytemuck::cast_slice(&[self.key, self.version]));
+        bytes
+    }
+
+    /// The item whose bytes these are. Bytes that were never written fail the test.
+    pub(in crate::tests) fn parse(bytes: &[u8], len: impl Fn(Self) -> usize) -> Self {
+        let [key, version] = bytemuck::pod_read_unaligned(&bytes[..16]);
+        let item = Self { key, version };
+        assert!(bytes == item.bytes(len(item)), "invented bytes for {item:?}");
+        item
+    }
+}
+
+pub(in crate::tests) trait Subject: Sized + Send + Sync + 'static {
+    /// A key may be put again, with a later version.
+    const OVERWRITES: bool = false;
+    const DELETES: bool = false;
+    /// A batch is there whole or not at all.
+    const ATOMIC: bool = false;
+
+    fn put(&self, item: Item) -> Result<Address>;
+    fn put_batch(&self, items: &[Item]) -> Result<Vec<Address>>;
+    fn get(&self, address: Address) -> Result<Option<Item>>;
+    fn items(&self) -> impl Iterator<Item = Result<(Address, Item)>>;
+
+    fn delete(&self, _: Address) -> Result<bool> {
+        unreachable!("DELETES is not set")
+    }
+
+    fn compact(&self) -> Result<()> {
+        Ok(())
+    }
+
+    // These come from `common_methods!`.
+    fn open_with(dir: &Path, options: Options) -> Result<Self>;
+    fn repair(dir: &Path) -> Result<Recovery>;
+    fn recovery(&self) -> Option<Recovery>;
+    fn len(&self) -> u64;
+    fn flush(&self) -> Result<()>;
+    fn verify(&self) -> Result<Report>;
+    fn backup(&self, dest: &Path) -> Result<Backup>;
+    fn close(self) -> Result<()>;
+
+    /// Small files and buffers, so that a little data takes the rare paths.
+    fn options() -> Options {
+        Options::new().durability(crate::Durability::OnFlush)
+    }
+
+    fn open(dir: &Path) -> Result<Self> {
+        Self::open_with(dir, Self::options())
+    }
+
+    fn open_read_only(dir: &Path) -> Result<Self> {
+        Self::open_with(dir, Self::options().read_only(true))
+    }
+
+    /// Puts the first version of each of `keys`.
+    fn fill(&self, keys: std::ops::Range<u64>) -> Vec<(Address, Item)> {
+        keys.map(Item::first).map(|item| (self.put(item).unwrap(), item)).collect()
+    }
+
+    #[track_caller]
+    fn assert_has(&self, items: &[(Address, Item)]) {
+        for (address, item) in items {
+            assert_eq!(self.get(*address).unwrap(), Some(*item));
+        }
+    }
+
+    #[track_caller]
+    fn assert_sound(&self) {
+        let report = self.verify().unwrap();
+        assert!(report.is_ok(), "{report}");
+    }
+}
+
+/// The methods that all types have under the same names, for a subject `struct S($store)`.
+macro_rules! common_methods {
+    ($store:ty) => {
+        fn open_with(dir: &std::path::Path, options: crate::Options) -> crate::Result<Self> {
+            <$store>::open_with(dir, options).map(Self)
+        }
+
+        fn repair(dir: &std::path::Path) -> crate::Result<crate::Recovery> {
+            <$store>::repair(dir)
+        }
+
+        fn recovery(&self) -> Option<crate::Recovery> {
+            self.0.recovery().cloned()
+        }
+
+        fn len(&self) -> u64 {
+            self.0.len()
+        }
+
+        fn flush(&self) -> crate::Result<()> {
+            self.0.flush()
+        }
+
+        fn verify(&self) -> crate::Result<crate::Report> {
+            self.0.verify()
+        }
+
+        fn backup(&self, dest: &std::path::Path) -> crate::Result<crate::Backup> {
+            self.0.backup(dest)
+        }
+
+        fn close(self) -> crate::Result<()> {
+            self.0.close()
+        }
+    };
+}
+pub(in crate::tests) use common_methods;

@@ -1,0 +1,117 @@
+//! Seeded random use of a store, mirrored in a model.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+
+use super::model::Model;
+use super::{Address, Item, Subject};
+use crate::{Durability, Result};
+
+pub(super) struct Workload<S> {
+    pub(super) store: Option<S>,
+    /// Never locked during a call of the store, so that hooks can read it.
+    pub(super) model: Arc<Mutex<Model>>,
+    pub(super) rng: Rng,
+    dir: PathBuf,
+    every_write: bool,
+    /// Keys that may be written again.
+    targets: Vec<(u64, Address)>,
+    counter: u64,
+}
+
+impl<S: Subject> Workload<S> {
+    pub(super) fn new(dir: &Path, seed: u64) -> Self {
+        crate::sys::seam::hooks::seed(seed);
+        let (rng, dir, model) = (Rng::with_seed(seed), dir.to_owned(), Arc::default());
+        Self { store: None, model, rng, dir, every_write: false, targets: Vec::new(), counter: 0 }
+    }
+
+    /// Opens the store, if it is not open, with settings of its own each time.
+    pub(super) fn open(&mut self) -> Result<&S> {
+        if self.store.is_none() {
+            self.every_write = self.rng.u8(..4) == 0;
+            let durability =
+                if self.every_write { Durability::EveryWrite } else { Durability::OnFlush };
+            // Without room for pending inserts, each flush of an index is a checkpoint.
+            let pending = if self.rng.bool() { 0 } else { 1 << 20 };
+            let options = S::options().durability(durability).pending_limit(pending);
+            self.store = Some(S::open_with(&self.dir, options)?);
+        }
+        Ok(self.store.as_ref().unwrap())
+    }
+
+    pub(super) fn close(&mut self) -> Result<()> {
+        let Some(store) = self.store.take() else { return Ok(()) };
+        store.close().map(|()| self.model.lock().synced())
+    }
+
+    pub(super) fn flush(&mut self) -> Result<()> {
+        self.open()?.flush().map(|()| self.model.lock().synced())
+    }
+
+    pub(super) fn run(&mut self, steps: usize) {
+        (0..steps).for_each(|_| self.step().unwrap());
+    }
+
+    pub(super) fn check(&mut self) {
+        let model = self.model.lock().clone();
+        model.check(self.open().unwrap());
+    }
+
+    pub(super) fn step(&mut self) -> Result<()> {
+        self.open()?;
+        let target = self.rng.choice(0..self.targets.len());
+        match (self.rng.u8(..100), target) {
+            (0..3, _) => self.close(),
+            (3..15, _) => self.flush(),
+            (15..19, _) => self.open()?.compact(),
+            (19..32, _) => self.put_batch(),
+            (32..47, Some(target)) if S::DELETES => self.delete(target),
+            (47..70, Some(target)) if S::OVERWRITES => {
+                self.counter += 1;
+                self.put(Item { key: self.targets[target].0, version: self.counter }).map(drop)
+            }
+            _ => {
+                let item = self.fresh();
+                self.put(item).map(|address| self.targets.push((item.key, address)))
+            }
+        }
+    }
+
+    fn fresh(&mut self) -> Item {
+        self.counter += 1;
+        Item::first(self.counter)
+    }
+
+    fn done(&self, written: impl IntoIterator<Item = (u64, Address)>) {
+        let mut model = self.model.lock();
+        written.into_iter().for_each(|(key, address)| model.done(key, address));
+        if self.every_write {
+            model.synced();
+        }
+    }
+
+    fn put(&mut self, item: Item) -> Result<Address> {
+        self.model.lock().begin(item.key, Some(item.version));
+        self.open()?.put(item).inspect(|address| self.done([(item.key, *address)]))
+    }
+
+    pub(super) fn put_batch(&mut self) -> Result<()> {
+        let items: Vec<_> = (0..self.rng.usize(1..24)).map(|_| self.fresh()).collect();
+        self.model.lock().begin_batch(&items, S::ATOMIC);
+        let addresses = self.open()?.put_batch(&items)?;
+        self.done(items.iter().map(|item| item.key).zip(addresses));
+        Ok(())
+    }
+
+    fn delete(&mut self, target: usize) -> Result<()> {
+        let (key, address) = self.targets.swap_remove(target);
+        self.model.lock().begin(key, None);
+        assert!(self.open()?.delete(address)?, "key {key} was not there to delete");
+        self.done([(key, address)]);
+        Ok(())
+    }
+}
