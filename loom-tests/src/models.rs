@@ -59,12 +59,14 @@ fn a_read_during_an_insert_sees_all_or_nothing() {
 fn a_read_during_a_split_and_the_reuse_of_its_leaf_finds_its_key() {
     // The first split leaves both keys in one half, so the second follows, into the first leaf.
     let [a, b, c] = keys([0b0000, 0b0100, 0b0001]);
-    check(3, move || {
-        let trie = Tiny::new(Reuse::AtOnce, &[a, b]);
-        let reader = trie.spawn(move |trie| trie.get(b));
-        trie.add(c);
-        assert_eq!(reader.join().unwrap(), Some(value_of(b)));
-    });
+    for key in [a, b] {
+        check(3, move || {
+            let trie = Tiny::new(Reuse::AtOnce, &[a, b]);
+            let reader = trie.spawn(move |trie| trie.get(key));
+            trie.add(c);
+            assert_eq!(reader.join().unwrap(), Some(value_of(key)));
+        });
+    }
 }
 
 #[test]
