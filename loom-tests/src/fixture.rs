@@ -36,7 +36,9 @@ impl Tiny {
 
     pub(crate) fn get(&self, key: u64) -> Option<u32> {
         let mut value = [0; 4];
-        self.0.get(&key.to_le_bytes(), &mut value).unwrap().then_some(u32::from_le_bytes(value))
+        let glance = self.0.glance(&key.to_le_bytes(), &mut value);
+        let found = glance.unwrap_or_else(|| self.0.get(&key.to_le_bytes(), &mut value).unwrap());
+        found.then_some(u32::from_le_bytes(value))
     }
 
     /// The keys that a scan meets, sorted.

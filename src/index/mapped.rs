@@ -75,6 +75,20 @@ impl<G: Geometry> MappedTrie<G> {
         &self.trie
     }
 
+    /// Tries the short way of a lookup. If it gives nothing, [`Self::get`] has the answer.
+    #[inline(always)]
+    pub(crate) fn glance(&self, key: &[u8], value: &mut [u8]) -> Option<bool> {
+        let era = self.trie.era();
+        let found = self.trie.glance(key, value)?;
+        (!era.is_rebuilding() && self.trie.era() == era).then_some(found)
+    }
+
+    #[cold]
+    #[inline(never)]
+    pub(crate) fn get(&self, key: &[u8], value: &mut [u8]) -> Result<bool> {
+        self.read(|trie| trie.get(key, value))
+    }
+
     /// Runs a read. Beside another process's writer it may have to run again: after mapping new
     /// lanes, or because the trie was rebuilt under it.
     #[inline(always)]

@@ -148,11 +148,11 @@ impl<K: Pod, V: Pod> Index<K, V> {
     #[inline]
     pub fn get(&self, key: &K) -> Result<Option<V>> {
         let mut value = V::zeroed();
-        let found = self.engine.mapped.read(
-            #[inline(always)]
-            |trie| trie.get(bytes_of(key), bytes_of_mut(&mut value)),
-        )?;
-        Ok(found.then_some(value))
+        if let Some(found) = self.engine.mapped.glance(bytes_of(key), bytes_of_mut(&mut value)) {
+            return Ok(found.then_some(value));
+        }
+        let mut value = V::zeroed();
+        Ok(self.engine.mapped.get(bytes_of(key), bytes_of_mut(&mut value))?.then_some(value))
     }
 
     /// Whether `key` has a value.

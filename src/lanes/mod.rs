@@ -226,8 +226,8 @@ impl Pages for Lanes {
     }
 
     #[inline(always)]
-    fn prefetch<T>(value: &T) {
-        prefetch(value);
+    fn prefetch<T>(address: *const T) {
+        prefetch(address);
     }
 
     #[inline(always)]
@@ -247,10 +247,10 @@ impl Pages for Lanes {
     }
 }
 
-/// Starts loading the cache line at the start of `value`.
+/// Starts loading the cache line at `address`.
 #[inline(always)]
-pub(crate) fn prefetch<T>(value: &T) {
-    let address = std::ptr::from_ref(value).cast::<i8>();
+pub(crate) fn prefetch<T>(address: *const T) {
+    let address = address.cast::<i8>();
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch changes nothing and cannot fault, and every x86-64 has SSE.
     unsafe {

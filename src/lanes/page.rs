@@ -67,9 +67,9 @@ pub(crate) trait Pages {
     /// Names the file and the offset of a flaw.
     fn damage(&self, at: Address, flaw: Flaw) -> Error;
 
-    /// Hints that `value` will be read soon.
+    /// Hints that memory will be read soon. Any address will do.
     #[inline(always)]
-    fn prefetch<T>(_value: &T) {}
+    fn prefetch<T>(_address: *const T) {}
 
     /// Hints that `page`, which may not be in memory, will be read soon.
     #[inline(always)]

@@ -10,6 +10,7 @@ pub(crate) const LANES: usize = (u32::BITS - FIRST_LANE_PAGES.ilog2()) as usize;
 pub(crate) struct Table {
     /// How many pages, counted from the head of the first lane, may be touched.
     count: AtomicU32,
+    /// Where page zero would lie, if each lane began there.
     bases: [AtomicPtr<Page>; LANES],
 }
 
@@ -30,11 +31,10 @@ impl Table {
         if page.0.wrapping_sub(FIRST_LANE_PAGES) >= self.count.load(Ordering::Acquire) {
             return None;
         }
-        let (lane, index) = page.locate();
-        let base = self.bases[lane].load(Ordering::Relaxed);
+        let base = self.bases[page.locate().0].load(Ordering::Relaxed);
         // SAFETY: the page is below the published end, so by the contract of `publish` its lane
         // has a base, and the page is valid for as long as the table lives.
-        Some(unsafe { &*base.add(index) })
+        Some(unsafe { &*base.wrapping_add(page.0 as usize) })
     }
 
     /// Makes the first `pages` pages of `lane` reachable.
@@ -45,6 +45,7 @@ impl Table {
     /// the same in every call for this lane. All earlier lanes must be published whole. Calls
     /// must not overlap.
     pub(crate) unsafe fn publish(&self, lane: usize, base: *mut Page, pages: u32) {
+        let base = base.wrapping_sub(PageNo::head_of(lane).0 as usize);
         self.bases[lane].store(base, Ordering::Relaxed);
         let count = (PageNo::head_of(lane).0 - FIRST_LANE_PAGES).saturating_add(pages);
         self.count.store(count.min(u32::MAX - FIRST_LANE_PAGES), Ordering::Release);

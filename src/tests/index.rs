@@ -189,4 +189,7 @@ fn the_hash_function_is_pinned() {
         0x63de_1c0f_9780_48fd,
     ];
     assert_eq!(hashes, pinned);
+    for key in (0..=64).map(|len| &bytes[..len]) {
+        assert_eq!(seeds.hash(key).0, seahash::hash_seeded(key, 1, 2, 3, 4));
+    }
 }

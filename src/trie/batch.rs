@@ -3,12 +3,14 @@
 use arrayvec::ArrayVec;
 
 use super::Trie;
-use super::geometry::{Geometry, HEADER_WORDS, MAX_PAIR_SIZE, Slot};
-use super::hash::Hash;
-use super::leaf::Leaf;
+use super::branch::{Cell, Place};
+use super::geometry::{Geometry, HEADER_WORDS, MAX_PAIR_SIZE};
+use super::hash::{Hash, Route};
+use super::leaf::Probe;
 use super::tags::GROUP;
 use crate::error::Result;
 use crate::lanes::Pages;
+use crate::platform::LEVELS;
 
 /// Keys in flight together: about as many misses as a core can have under way.
 const FLIGHT: usize = 32;
@@ -17,25 +19,55 @@ const FLIGHT: usize = 32;
 const ROUND: usize = 1 << 21;
 
 impl<P: Pages, G: Geometry> Trie<P, G> {
-    /// Starts loading what searches for `hashes` will read: first all tags, then the entries that
-    /// those tags point out. These are only hints, so they need no checks.
+    /// Walks to the leaves for `hashes` side by side, a level at a time, and starts loading what
+    /// searches there will read: first all tags, then the entries that those tags point out.
     #[inline(always)]
-    fn warm(&self, hashes: impl Iterator<Item = Hash>) {
-        let mut leaves = ArrayVec::<(Hash, Leaf<'_, G>), FLIGHT>::new();
-        let home_group = |hash: Hash| hash.home(self.geometry.slots()).0 / GROUP;
-        for hash in hashes {
-            if let Ok(place) = self.walk(hash.route()) {
-                self.pages.read_ahead(place.leaf.number);
-                P::prefetch(&place.leaf.page[0]);
-                P::prefetch(&place.leaf.page[HEADER_WORDS + home_group(hash)]);
-                leaves.push((hash, place.leaf));
+    fn warm<'a, const WRITING: bool>(
+        &'a self,
+        hashes: &[Hash],
+        places: &mut ArrayVec<Option<Place<'a, G>>, FLIGHT>,
+    ) {
+        let mut ways = ArrayVec::<(Route, Cell<'_>), FLIGHT>::new();
+        for route in hashes.iter().map(|hash| hash.route()) {
+            ways.extend(self.root_cell(route).map(|cell| (route, cell)));
+        }
+        for level in 1..LEVELS.len() {
+            let mut deeper = false;
+            for (route, cell) in &mut ways {
+                let pointer = cell.load();
+                // A cell that became a branch meanwhile is left behind, and costs a second walk.
+                if !pointer.is_leaf()
+                    && cell.level + 1 == level
+                    && let Some(next) = self.cell(pointer, level, *route)
+                {
+                    P::prefetch(next.word());
+                    (*cell, deeper) = (next, true);
+                }
+            }
+            if !deeper {
+                break;
             }
         }
-        for (hash, leaf) in &leaves {
-            let group = home_group(*hash);
-            let matched = leaf.tags(group).matching(hash.tag()).next();
-            let slot =
-                matched.map_or(hash.home(self.geometry.slots()), |at| Slot(group * GROUP + at));
+        let home = |hash: &Hash| hash.home(self.geometry.slots());
+        places.clear();
+        for (index, hash) in hashes.iter().enumerate() {
+            let place = ways.get(index).and_then(|(_, cell)| self.place(*cell, cell.load()).ok());
+            if let Some(Place { leaf, .. }) = place {
+                self.pages.read_ahead(leaf.number);
+                P::prefetch(leaf.page.as_ptr().wrapping_add(HEADER_WORDS + home(hash).0 / GROUP));
+            }
+            places.push(place);
+        }
+        for (hash, place) in hashes.iter().zip(places) {
+            let Some(Place { leaf, .. }) = place else { continue };
+            let slot = match leaf.first_candidate(*hash) {
+                Some(Probe::Found(slot)) => slot,
+                other => {
+                    P::prefetch(leaf.page);
+                    let Some(Probe::Vacant(vacancy)) = other.filter(|_| WRITING) else { continue };
+                    vacancy.slot(home(hash))
+                }
+            };
             let words = leaf.slot(slot);
             P::prefetch(&words[0]);
             P::prefetch(&words[words.len() - 1]);
@@ -52,13 +84,15 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     ) -> Result<()> {
         let mut value = [0; MAX_PAIR_SIZE];
         let value = &mut value[..self.geometry.value_size()];
+        let mut places = ArrayVec::new();
         for first in (0..count).step_by(FLIGHT) {
             let flight = first..count.min(first + FLIGHT);
             let hashes: ArrayVec<Hash, FLIGHT> =
                 flight.clone().map(|i| self.hash(key(i))).collect();
-            self.warm(hashes.iter().copied());
-            for (index, hash) in flight.zip(hashes) {
-                let found = self.get_hashed(hash, key(index), value)?;
+            self.warm::<false>(&hashes, &mut places);
+            for ((index, hash), place) in flight.zip(&hashes).zip(&places) {
+                let glance = place.as_ref().and_then(|at| at.glance(*hash, key(index), value));
+                let found = glance.map_or_else(|| self.get(key(index), value), Ok)?;
                 answer(found.then_some(value));
             }
         }
@@ -77,7 +111,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     ) -> Result<u64> {
         let mut existing = [0; MAX_PAIR_SIZE];
         let existing = &mut existing[..self.geometry.value_size()];
-        let mut new = 0;
+        let (mut new, mut places) = (0, ArrayVec::new());
         for first in (0..count).step_by(ROUND) {
             let round = first..count.min(first + ROUND);
             let order = group_by_hash(round.map(|index| self.hash(pair(index).0)).collect());
@@ -85,9 +119,10 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
                 let pair = |offset: usize| pair(first + offset);
                 for (_, offset) in flight {
                     let (key, value) = pair(*offset);
-                    key.first().into_iter().chain(value.last()).for_each(P::prefetch);
+                    key.first().into_iter().chain(value.last()).for_each(|at| P::prefetch(at));
                 }
-                self.warm(flight.iter().map(|(hash, _)| *hash));
+                let hashes: ArrayVec<_, FLIGHT> = flight.iter().map(|(hash, _)| *hash).collect();
+                self.warm::<true>(&hashes, &mut places);
                 for &(hash, offset) in flight {
                     let (key, value) = pair(offset);
                     new += u64::from(self.insert_hashed(hash, key, value, existing, &written)?);

@@ -7,7 +7,7 @@
 use super::geometry::Geometry;
 use super::hash::Route;
 use super::leaf::Leaf;
-use super::pointer::{Pointer, Span};
+use super::pointer::{DEPTHS, Pointer, Span};
 use super::{Fault, ROOT, Trie};
 use crate::error::Flaw;
 use crate::lanes::{Address, Page, Pages, acquire};
@@ -26,7 +26,13 @@ pub(super) struct Cell<'a> {
 impl<'a> Cell<'a> {
     #[inline(always)]
     pub(super) fn word(self) -> &'a AtomicU64 {
-        &self.page[self.at.word as usize]
+        &self.page[self.at.word as usize % PAGE_WORDS]
+    }
+
+    /// Pairs with the store in `point`, and so shows the page as it was written.
+    #[inline(always)]
+    pub(super) fn load(self) -> Pointer {
+        Pointer(acquire(self.word()))
     }
 
     #[inline(always)]
@@ -69,6 +75,20 @@ pub(super) fn point(cells: &[AtomicU64], pointer: Pointer) {
 }
 
 impl<P: Pages, G: Geometry> Trie<P, G> {
+    /// The cell for `route` in the branch that `branch` points at, if there is such a page.
+    #[inline(always)]
+    pub(super) fn cell(&self, branch: Pointer, level: usize, route: Route) -> Option<Cell<'_>> {
+        let (width, depth) = (LEVELS[level], DEPTHS[level]);
+        let index = (route.0 >> (64 - depth)) as usize % (1 << width);
+        let at = branch.page().word((branch.first_word() + index) % PAGE_WORDS);
+        Some(Cell { page: self.pages.page(branch.page())?, at, level, depth })
+    }
+
+    #[inline(always)]
+    pub(super) fn root_cell(&self, route: Route) -> Option<Cell<'_>> {
+        self.cell(Pointer::branch(ROOT.word(0)), 0, route)
+    }
+
     /// Follows `route` to the first cell that `is_last` accepts, or that leads no further. The
     /// levels are counted, so a circle of pointers ends too.
     #[inline(always)]
@@ -78,23 +98,16 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         is_last: impl Fn(Cell<'_>, Pointer) -> bool,
     ) -> Result<(Cell<'_>, Pointer), Fault> {
         let no_root = Fault { at: ROOT.word(0), flaw: Flaw::CutShort };
-        let mut page = self.pages.page(ROOT).ok_or(no_root)?;
-        let mut branch = Pointer::branch(ROOT.word(0));
-        let (mut level, mut depth) = (0, 0);
-        loop {
-            let index = (route.0 << depth >> (64 - LEVELS[level])) as usize;
-            depth += LEVELS[level];
-            let at = branch.page().word((branch.first_word() + index) % PAGE_WORDS);
-            let cell = Cell { page, at, level, depth };
-            // Pairs with the store in `point`, and so shows the page as it was written.
-            let pointer = Pointer(acquire(cell.word()));
-            level += 1;
-            if is_last(cell, pointer) || level == LEVELS.len() {
-                return Ok((cell, pointer));
+        let mut cell = self.root_cell(route).ok_or(no_root)?;
+        let mut pointer = cell.load();
+        for level in 1..LEVELS.len() {
+            if is_last(cell, pointer) {
+                break;
             }
-            let Some(next) = self.pages.page(pointer.page()) else { return Ok((cell, pointer)) };
-            (page, branch) = (next, pointer);
+            let Some(next) = self.cell(pointer, level, route) else { break };
+            (cell, pointer) = (next, next.load());
         }
+        Ok((cell, pointer))
     }
 
     /// The cell in which the way to `route` ends, whatever it holds.

@@ -19,6 +19,7 @@ const STRIDE: usize = PAGE_WORDS / 2 / STRIPES;
 pub(crate) struct Era(u64);
 
 impl Era {
+    #[inline(always)]
     pub(crate) fn is_rebuilding(self) -> bool {
         self.0 % 2 == 1
     }

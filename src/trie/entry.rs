@@ -67,6 +67,19 @@ impl<G: Geometry> Entry<G> {
         &self.pair()[self.geometry.key_size()..]
     }
 
+    /// Compares word by word, which lets the entry stay in registers.
+    #[inline(always)]
+    pub(super) fn has_key(&self, key: &[u8]) -> bool {
+        let (words, rest) = key.as_chunks();
+        let mut differs = 0;
+        for (index, word) in words.iter().enumerate() {
+            differs |= self.words[index] ^ u64::from_le_bytes(*word);
+        }
+        let mut last = self.words[words.len()].to_le_bytes();
+        last[..rest.len()].copy_from_slice(rest);
+        differs | (self.words[words.len()] ^ u64::from_le_bytes(last)) == 0
+    }
+
     /// Whether the checksum holds, given the hash of this entry's key.
     #[inline(always)]
     pub(super) fn is_sound(&self, hash: Hash) -> bool {
@@ -88,7 +101,9 @@ impl<G: Geometry> Entry<G> {
         for index in (self.geometry.key_size() / 8).min(last)..last {
             sum = mix(sum ^ self.words[index]);
         }
-        sum = mix(sum ^ (self.words[last] & !self.checksum_mask()));
+        if self.checksum_mask() != u64::MAX {
+            sum = mix(sum ^ (self.words[last] & !self.checksum_mask()));
+        }
         (sum | 1 << 63) & self.checksum_mask()
     }
 }

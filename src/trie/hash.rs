@@ -17,8 +17,26 @@ impl Seeds {
     #[inline(always)]
     pub(crate) fn hash(&self, key: &[u8]) -> Hash {
         let [a, b, c, d] = self.0;
-        Hash(seahash::hash_seeded(key, a, b, c, d))
+        Hash(match key.as_chunks() {
+            (words, []) if words.len() <= 8 => whole_words(self.0, words),
+            _ => seahash::hash_seeded(key, a, b, c, d),
+        })
     }
+}
+
+/// Seahash of a few whole words. The crate's function is not inlined, and the call alone keeps the
+/// processor from starting on one lookup while it waits for the last.
+#[inline(always)]
+fn whole_words(mut lanes: [u64; 4], words: &[[u8; 8]]) -> u64 {
+    let diffuse = |word: u64| {
+        const FACTOR: u64 = 0x6eed_0e9d_a4d9_4a4f;
+        let product = word.wrapping_mul(FACTOR);
+        (product ^ (product >> 32 >> (product >> 60))).wrapping_mul(FACTOR)
+    };
+    for (index, word) in words.iter().enumerate() {
+        lanes[index % 4] = diffuse(lanes[index % 4] ^ u64::from_le_bytes(*word));
+    }
+    diffuse(lanes.iter().fold(words.len() as u64 * 8, |sum, lane| sum ^ lane))
 }
 
 #[derive(Clone, Copy, Debug, Default)]

@@ -37,7 +37,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     ) -> Result<bool> {
         let mut entry = Entry::empty(self.geometry);
         loop {
-            let found = self.find(hash, &mut entry, |entry| entry.key() == key);
+            let found = self.find(hash, &mut entry, |entry| entry.has_key(key));
             let (place, vacancy) = match found.map_err(|fault| self.error(fault))? {
                 (_, Probe::Found(_)) => {
                     existing.copy_from_slice(entry.value());

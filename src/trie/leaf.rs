@@ -46,6 +46,11 @@ impl Vacancy {
         let start = if self.group == home.0 / GROUP { home.0 % GROUP } else { 0 };
         self.tags.matching(Tag::VACANT).nearest(start)
     }
+
+    #[inline(always)]
+    pub(super) fn slot(self, home: Slot) -> Slot {
+        Slot(self.group * GROUP + self.position(home))
+    }
 }
 
 fn first_word(span: Span, pointer: Pointer) -> u64 {
@@ -83,7 +88,7 @@ impl<'a, G: Geometry> Leaf<'a, G> {
     /// Pairs with the store in [`Self::publish`], so a tag that is seen has its entry seen too.
     #[inline(always)]
     pub(super) fn tags(self, group: usize) -> Tags {
-        Tags(acquire(&self.page[HEADER_WORDS + group]))
+        Tags(acquire(&self.page[(HEADER_WORDS + group) % PAGE_WORDS]))
     }
 
     /// The tags of a group, if they pass their check and claim no slot past the last.
@@ -109,11 +114,42 @@ impl<'a, G: Geometry> Leaf<'a, G> {
     pub(super) fn prefetch_home<P: Pages>(self, hash: Hash) {
         let first = self.geometry.slot_word(hash.home(self.geometry.slots()));
         for line in 0..3 {
-            P::prefetch(&self.page[(first + line * 8).min(PAGE_WORDS - 1)]);
+            P::prefetch(self.page.as_ptr().wrapping_add(first + line * 8));
         }
     }
 
-    /// Searches for an entry that begins with `prefix`, and leaves it in `entry`.
+    /// As `prefetch_home`, for an insert, whose slot may lie anywhere in the home group.
+    #[inline(always)]
+    pub(super) fn prefetch_group<P: Pages>(self, hash: Hash) {
+        let first = Slot(hash.home(self.geometry.slots()).0 / GROUP * GROUP);
+        let first = self.geometry.slot_word(first);
+        for line in 0..(self.geometry.entry_words() + 2).min(8) {
+            P::prefetch(self.page.as_ptr().wrapping_add(first + line * 8));
+        }
+    }
+
+    /// The first slot along a key's search that has its tag, or else the vacancy that ends the
+    /// search. Nothing if the tags are unsound or the leaf is full.
+    #[inline(always)]
+    pub(super) fn first_candidate(self, hash: Hash) -> Option<Probe> {
+        let home = hash.home(self.geometry.slots()).0 / GROUP;
+        let mut group = home;
+        loop {
+            let tags = self.tags(group);
+            if let Some(position) = tags.matching(hash.tag()).next() {
+                return Some(Probe::Found(Slot(group * GROUP + position)));
+            }
+            if tags.is_sound() && !tags.matching(Tag::VACANT).is_empty() {
+                return Some(Probe::Vacant(Vacancy { group, tags }));
+            }
+            group = next_group(group, self.geometry);
+            if group == home || !tags.is_sound() {
+                return None;
+            }
+        }
+    }
+
+    /// Searches for the entry that is `wanted`, and leaves it in `entry`.
     ///
     /// A hit rests on the entry's checksum. A miss rests on the tags' check, and on every entry
     /// with the same tag being sound, since a damaged one may be the one that is wanted.

@@ -12,15 +12,18 @@ use super::hash::Route;
 use crate::lanes::{Address, PageNo};
 use crate::platform::{LEVELS, PAGE_WORDS};
 
-/// The most route bits that a leaf can be told apart by.
-pub(super) const MAX_DEPTH: u32 = {
-    let (mut depth, mut level) = (0, 0);
+/// The route bits that each level and those above it consume.
+pub(super) const DEPTHS: [u32; LEVELS.len()] = {
+    let (mut depths, mut level) = ([LEVELS[0]; LEVELS.len()], 1);
     while level < LEVELS.len() {
-        depth += LEVELS[level];
+        depths[level] = depths[level - 1] + LEVELS[level];
         level += 1;
     }
-    depth
+    depths
 };
+
+/// The most route bits that a leaf can be told apart by.
+pub(super) const MAX_DEPTH: u32 = DEPTHS[LEVELS.len() - 1];
 
 const LEAF: u64 = 1 << 32;
 
@@ -33,6 +36,7 @@ impl Pointer {
         Self(u64::from(page.0) | LEAF | u64::from(depth) << 33 | generation << 39)
     }
 
+    #[inline(always)]
     pub(super) fn branch(at: Address) -> Self {
         Self(u64::from(at.page.0) | u64::from(at.word) << 33)
     }

@@ -16,22 +16,27 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     }
 
     /// Looks `key` up, and if it is there, copies its value into `value`.
-    #[inline(always)]
+    #[inline(never)]
     pub(crate) fn get(&self, key: &[u8], value: &mut [u8]) -> Result<bool> {
-        self.get_hashed(self.hash(key), key, value)
-    }
-
-    #[inline(always)]
-    pub(super) fn get_hashed(&self, hash: Hash, key: &[u8], value: &mut [u8]) -> Result<bool> {
-        let mut entry = Entry::empty(self.geometry);
-        match self.find(hash, &mut entry, |entry| entry.key() == key) {
+        let (key, mut entry) = (&key[..self.geometry.key_size()], Entry::empty(self.geometry));
+        match self.find(self.hash(key), &mut entry, |entry| entry.has_key(key)) {
             Ok((_, Probe::Found(_))) => {
-                value.copy_from_slice(entry.value());
+                value[..self.geometry.value_size()].copy_from_slice(entry.value());
                 Ok(true)
             }
             Ok(_) => Ok(false),
             Err(fault) => Err(self.error(fault)),
         }
+    }
+
+    /// As [`Self::get`], but gives up on anything out of the ordinary. It is kept so short that
+    /// the processor reaches the caller's next lookup while this one waits for memory.
+    #[inline(always)]
+    pub(crate) fn glance(&self, key: &[u8], value: &mut [u8]) -> Option<bool> {
+        let hash = self.hash(key);
+        let place = self.walk(hash.route()).ok()?;
+        place.leaf.prefetch_home::<P>(hash);
+        place.glance(hash, key, value)
     }
 
     /// Searches the leaf for `hash`. The answer, damage included, counts only if the pointer
@@ -46,7 +51,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         let route = hash.route();
         loop {
             let place = self.walk(route)?;
-            place.leaf.prefetch_home::<P>(hash);
+            place.leaf.prefetch_group::<P>(hash);
             let probe = match place.leaf.probe(&self.seeds, hash, entry, &mut wanted) {
                 found @ Ok(Probe::Found(_)) => found,
                 // A miss in the wrong page would be a lie.
@@ -56,6 +61,24 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
             };
             if place.stands() {
                 return Ok((place, probe?));
+            }
+        }
+    }
+}
+
+impl<G: Geometry> Place<'_, G> {
+    /// Tries the first entry with the key's tag, or finds that there is none.
+    #[inline(always)]
+    pub(super) fn glance(&self, hash: Hash, key: &[u8], value: &mut [u8]) -> Option<bool> {
+        match self.leaf.first_candidate(hash)? {
+            Probe::Found(slot) => {
+                let mut entry = Entry::empty(self.leaf.geometry);
+                entry.load(self.leaf.slot(slot));
+                value.copy_from_slice(entry.value());
+                (entry.has_key(key) && entry.is_sound(hash) && self.stands()).then_some(true)
+            }
+            _ => {
+                (self.leaf.answers_to(self.pointer, hash.route()) && self.stands()).then_some(false)
             }
         }
     }
