@@ -2,10 +2,11 @@
 //! against their own version of this module, with loom's types and a tiny geometry.
 
 use std::cell::Cell;
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 pub(crate) use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, Ordering, fence};
+use std::time::Duration;
 
-use crossbeam_utils::CachePadded;
+use crossbeam_utils::{Backoff, CachePadded};
 pub(crate) use parking_lot::Mutex;
 
 /// Words in a page of 4 KiB.
@@ -23,8 +24,44 @@ pub(crate) const STRIPES: usize = 16;
 
 /// Shared by every trie in the process. A thread holds one at a time, and runs none of the
 /// caller's code under it.
-pub(crate) static SHARDS: [CachePadded<Mutex<()>>; 1024] =
-    [const { CachePadded::new(Mutex::new(())) }; 1024];
+pub(crate) static SHARDS: [CachePadded<Shard>; 1024] =
+    [const { CachePadded::new(Shard(AtomicBool::new(false))) }; 1024];
+
+/// A mutex that is unlocked by a plain store. One that parks its waiters unlocks by an exchange,
+/// which waits until the entry just written has its cache line: a fifth of an insert's time.
+pub(crate) struct Shard(AtomicBool);
+
+pub(crate) struct ShardGuard<'a>(&'a Shard);
+
+impl Shard {
+    #[inline(always)]
+    pub(crate) fn lock(&self) -> ShardGuard<'_> {
+        while self.0.swap(true, Ordering::Acquire) {
+            self.wait();
+        }
+        ShardGuard(self)
+    }
+
+    /// Spins, yields, and at last sleeps: the holder may be growing a file.
+    #[cold]
+    fn wait(&self) {
+        let backoff = Backoff::new();
+        while self.0.load(Ordering::Relaxed) {
+            if backoff.is_completed() {
+                std::thread::sleep(Duration::from_micros(20));
+            } else {
+                backoff.snooze();
+            }
+        }
+    }
+}
+
+impl Drop for ShardGuard<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.0.0.store(false, Ordering::Release);
+    }
+}
 
 /// The calling thread's stripe. Threads take them in turn.
 #[inline]

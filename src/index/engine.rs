@@ -52,12 +52,18 @@ impl<G: Geometry> Engine<G> {
         Self { mapped, folder, pending, journal, gate, recovery: None }
     }
 
-    /// A pair becomes pending after it is in its page, so a checkpoint that forgets it has synced
-    /// it; and before it can be found, so a flush by whoever finds it covers it.
+    /// A pair becomes pending under its shard, so a checkpoint that forgets it can wait for it;
+    /// and before it can be found, so a flush by whoever finds it covers it.
     #[inline(always)]
     pub(super) fn insert(&self, key: &[u8], value: &[u8], existing: &mut [u8]) -> Result<bool> {
         self.before_insert()?;
-        self.mapped.trie().insert(key, value, existing, |pair| self.pending.push(pair))
+        self.mapped.trie().insert(
+            key,
+            value,
+            existing,
+            #[inline(always)]
+            |pair| self.pending.push(pair),
+        )
     }
 
     #[inline(always)]
@@ -116,7 +122,7 @@ impl<G: Geometry> Engine<G> {
         journal.has_gap = true;
         drop(self.pending.drain());
         // In this order: what was drained or counted lies in leaves that now become old.
-        let len = trie.len();
+        let len = trie.settled_len();
         let end = trie.begin_checkpoint();
         self.mapped.sync()?;
         folder.save(|state| (state.len, state.pages, state.segment) = (len, end.0.into(), 0))?;

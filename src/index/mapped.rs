@@ -22,6 +22,8 @@ pub struct TrieStats {
     pub depth: u32,
     /// The share of the leaves' slots that is taken, from 0 to 1.
     pub fill: f64,
+    /// How many leaves are 0 to 10% full, 10 to 20%, and so on, in a sample of a few thousand.
+    pub histogram: [u64; 10],
 }
 
 #[derive(Debug)]
@@ -87,6 +89,27 @@ impl<G: Geometry> MappedTrie<G> {
     #[inline(never)]
     pub(crate) fn get(&self, key: &[u8], value: &mut [u8]) -> Result<bool> {
         self.read(|trie| trie.get(key, value))
+    }
+
+    /// Looks up `count` keys, in chunks: a reader in another
+    /// process may have to repeat one, and a long one could never keep up with the writer.
+    #[inline(always)]
+    pub(crate) fn get_many<'a, T>(
+        &self,
+        count: usize,
+        key: impl Fn(usize) -> &'a [u8],
+        decode: impl Fn(&[u8]) -> T,
+    ) -> Result<Vec<Option<T>>> {
+        const CHUNK: usize = 1024;
+        let mut values = Vec::with_capacity(count);
+        for first in (0..count).step_by(CHUNK) {
+            self.read(|trie| {
+                values.truncate(first);
+                let answer = |value: Option<&[u8]>| values.push(value.map(&decode));
+                trie.get_many(CHUNK.min(count - first), |index| key(first + index), answer)
+            })?;
+        }
+        Ok(values)
     }
 
     /// Runs a read. Beside another process's writer it may have to run again: after mapping new
@@ -172,23 +195,33 @@ impl<G: Geometry> MappedTrie<G> {
     }
 
     pub(crate) fn stats(&self) -> Result<TrieStats> {
-        let outline = self.read(Trie::outline)?;
-        let slots = outline.leaves * self.trie.geometry().slots() as u64;
-        Ok(TrieStats {
-            pages: (self.trie.pages().end().0 - PageNo::head_of(0).0).into(),
-            leaves: outline.leaves,
-            depth: outline.depth,
-            fill: (self.len() as f64 / slots as f64).min(1.0),
-        })
+        const SAMPLE: u64 = 2048;
+        let (len, slots) = (self.len(), self.trie.geometry().slots() as u64);
+        let stride = len / slots / SAMPLE + 1;
+        let (mut stats, mut next) = (TrieStats::default(), Some(Cursor::START));
+        while let Some(cursor) = next {
+            let leaf = self.read(|trie| trie.survey(cursor, stats.leaves % stride == 0))?;
+            if let Some(entries) = leaf.entries {
+                stats.histogram[(entries * 10 / slots).min(9) as usize] += 1;
+            }
+            (stats.depth, next) = (stats.depth.max(leaf.depth), leaf.next);
+            stats.leaves += 1;
+            stats.pages = (self.trie.pages().end().0 - PageNo::head_of(0).0).into();
+            // This ends a walk through damaged pointers.
+            if stats.leaves > stats.pages {
+                return Err(self.trie.count_damage());
+            }
+        }
+        Ok(TrieStats { fill: (len as f64 / (stats.leaves * slots) as f64).min(1.0), ..stats })
     }
 
-    /// Makes every page durable. A failure leaves a flag for the next recovery, because the
-    /// system may now take pages for written that never reached the disk.
+    /// Makes every page durable. After a failure the system takes pages for written that never
+    /// reached the disk, and could drop them. So they are touched, here or by the next recovery.
     pub(crate) fn sync(&self) -> Result<()> {
         self.trie.set_syncing(true);
-        let result = self.trie.pages().sync();
-        self.trie.set_syncing(result.is_err());
-        result
+        self.trie.pages().sync().inspect_err(|_| self.trie.pages().touch_all())?;
+        self.trie.set_syncing(false);
+        Ok(())
     }
 
     /// Syncs for a close, and returns what puts the trie's part into the header.

@@ -164,12 +164,7 @@ impl<K: Pod, V: Pod> Index<K, V> {
     /// The value of each of `keys`, in their order. From a few dozen keys on this is several times
     /// faster than a loop, as their cache misses overlap.
     pub fn get_many(&self, keys: &[K]) -> Result<Vec<Option<V>>> {
-        self.engine.mapped.read(|trie| {
-            let mut values = Vec::with_capacity(keys.len());
-            let answer = |value: Option<&[u8]>| values.push(value.map(pod_read_unaligned));
-            trie.get_many(keys.len(), |index| bytes_of(&keys[index]), answer)?;
-            Ok(values)
-        })
+        self.engine.mapped.get_many(keys.len(), |index| bytes_of(&keys[index]), pod_read_unaligned)
     }
 
     /// All pairs, in no useful order.

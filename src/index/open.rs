@@ -82,6 +82,7 @@ impl<G: Geometry> Engine<G> {
             return Err(Error::Damaged(first.clone()));
         }
         recovery.problems.append(&mut report.problems);
+        trie.scrub();
         trie.set_rebuilding(false);
         self.checkpoint(folder, &mut self.journal.lock())?;
         Ok(recovery)

@@ -98,10 +98,11 @@ impl Lanes {
         let mut last = None;
         for number in folder.numbers(Role::Lane)? {
             let index = number as usize;
-            // A lane is made only when all before it are full, so a lone high number is not ours
-            // to fill up to. This also keeps a stray name from reserving terabytes.
-            if index >= LANES || index > last.map_or(0, |(last, _)| last + 1) + 4 {
-                break;
+            // Beyond a gap only a sound stamp counts, or a stray name could reserve terabytes.
+            let follows = index == last.map_or(0, |(last, _)| last + 1);
+            let stamped = || Report::default().note(folder.open_file(name(index), Access::Read));
+            if index >= LANES || !follows && stamped()?.is_none() {
+                continue;
             }
             let file = folder.open_battered(name(index), Access::Write, report)?;
             last = Some((index, file.len()?));
@@ -191,7 +192,7 @@ impl Lanes {
     pub(crate) fn touch_all(&self) {
         let pages = PageNo::head_of(0).0..self.end().0;
         for page in pages.filter_map(|page| self.page(PageNo(page))) {
-            page[0].store(std::hint::black_box(acquire(&page[0])), Ordering::Relaxed);
+            page[0].fetch_add(std::hint::black_box(0), Ordering::Relaxed);
         }
     }
 

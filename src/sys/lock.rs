@@ -1,8 +1,11 @@
-//! The writer's lock, and a way for readers to see it without taking it.
+//! The writer's lock, and a beacon that tells readers that recovery is over.
 //!
 //! On Unix the lock is `flock` on the folder itself: it holds under any spelling of the path,
 //! dies with its process, and there is no lock file for anyone to delete. Windows cannot lock a
 //! folder, so it gets a file named `LOCK`.
+//!
+//! The beacon is a second lock, which readers ask about and never take. On Linux it is a record
+//! lock on the folder, and elsewhere a lock on a file named `BEACON`.
 
 use std::fs::{self, TryLockError};
 use std::io;
@@ -13,30 +16,36 @@ use crate::error::{Error, Result};
 
 #[derive(Debug)]
 pub(crate) struct WriterLock {
-    file: fs::File,
+    lock: fs::File,
+    beacon: fs::File,
     dir: Dir,
 }
 
 impl WriterLock {
     pub(crate) fn take(dir: &Dir) -> Result<Self> {
         let taken = call(Op::Lock, dir.path(), || {
-            let file = open(dir, true)?;
-            Ok(won(file.try_lock())?.then_some(file))
+            let lock = open(dir, (!cfg!(unix)).then_some("LOCK"), true)?;
+            let beacon = open(dir, BEACON, true)?;
+            match lock.try_lock() {
+                Ok(()) => Ok(Some(Self { lock, beacon, dir: dir.clone() })),
+                Err(TryLockError::WouldBlock) => Ok(None),
+                Err(TryLockError::Error(error)) => Err(error),
+            }
         })?;
-        match taken {
-            Some(file) => Ok(Self { file, dir: dir.clone() }),
-            None => Err(Error::Locked { path: dir.path().to_owned() }),
-        }
+        taken.ok_or_else(|| Error::Locked { path: dir.path().to_owned() })
     }
 
     /// Tells readers that recovery is over, and a live writer keeps the store consistent.
     pub(crate) fn announce(&self) -> Result<()> {
-        call(Op::Lock, self.dir.path(), || beacon(&self.file, true))
+        call(Op::Lock, self.dir.path(), || switch(&self.beacon, true))
     }
 
     /// Whether a live writer has announced itself.
     pub(crate) fn is_announced(dir: &Dir) -> Result<bool> {
-        call(Op::Lock, dir.path(), || is_held(dir))
+        call(Op::Lock, dir.path(), || match open(dir, BEACON, false) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
+            beacon => is_on(&beacon?),
+        })
     }
 }
 
@@ -44,24 +53,20 @@ impl Drop for WriterLock {
     fn drop(&mut self) {
         // Closing is not enough: a child between fork and exec shares the descriptor. Should
         // unlocking fail, closing is all that is left to try.
-        let _ = beacon(&self.file, false);
-        let _ = self.file.unlock();
+        let _ = switch(&self.beacon, false);
+        let _ = self.lock.unlock();
     }
 }
 
-fn open(dir: &Dir, create: bool) -> io::Result<fs::File> {
-    if cfg!(unix) {
-        fs::File::open(dir.path())
-    } else {
-        fs::File::options().read(true).write(create).create(create).open(dir.join("LOCK"))
-    }
-}
+const BEACON: Option<&str> = if cfg!(target_os = "linux") { None } else { Some("BEACON") };
 
-fn won(attempt: Result<(), TryLockError>) -> io::Result<bool> {
-    match attempt {
-        Ok(()) => Ok(true),
-        Err(TryLockError::WouldBlock) => Ok(false),
-        Err(TryLockError::Error(error)) => Err(error),
+/// Opens the file `name`, or without one the folder.
+fn open(dir: &Dir, name: Option<&str>, create: bool) -> io::Result<fs::File> {
+    match name {
+        Some(name) => {
+            fs::File::options().read(true).write(create).create(create).open(dir.join(name))
+        }
+        None => fs::File::open(dir.path()),
     }
 }
 
@@ -79,32 +84,30 @@ fn record_lock(file: &fs::File, command: libc::c_int, kind: libc::c_short) -> io
     }
 }
 
-/// Linux cannot be asked about an `flock`, so the writer also holds a record lock, which it can.
+/// Linux cannot be asked about an `flock`, but about a record lock it can.
 #[cfg(target_os = "linux")]
-fn beacon(file: &fs::File, on: bool) -> io::Result<()> {
+fn switch(beacon: &fs::File, on: bool) -> io::Result<()> {
     let kind = if on { libc::F_RDLCK } else { libc::F_UNLCK };
-    record_lock(file, libc::F_OFD_SETLK, kind as _).map(drop)
+    record_lock(beacon, libc::F_OFD_SETLK, kind as _).map(drop)
 }
 
-/// Elsewhere the lock itself can be seen.
 #[cfg(not(target_os = "linux"))]
-fn beacon(_: &fs::File, _: bool) -> io::Result<()> {
-    Ok(())
+fn switch(beacon: &fs::File, on: bool) -> io::Result<()> {
+    if on { beacon.lock() } else { beacon.unlock() }
 }
 
 #[cfg(unix)]
-fn is_held(dir: &Dir) -> io::Result<bool> {
-    let blocking = record_lock(&open(dir, false)?, libc::F_GETLK, libc::F_WRLCK as _)?;
+fn is_on(beacon: &fs::File) -> io::Result<bool> {
+    let blocking = record_lock(beacon, libc::F_GETLK, libc::F_WRLCK as _)?;
     Ok(blocking != libc::F_UNLCK as libc::c_short)
 }
 
 /// A locked range refuses reads on Windows, even past the end of the file.
 #[cfg(windows)]
-fn is_held(dir: &Dir) -> io::Result<bool> {
+fn is_on(mut beacon: &fs::File) -> io::Result<bool> {
     const ERROR_LOCK_VIOLATION: i32 = 33;
-    match open(dir, false).and_then(|mut file| io::Read::read(&mut file, &mut [0])) {
+    match io::Read::read(&mut beacon, &mut [0]) {
         Err(error) if error.raw_os_error() == Some(ERROR_LOCK_VIOLATION) => Ok(true),
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
         result => result.map(|_| false),
     }
 }

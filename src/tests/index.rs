@@ -193,3 +193,38 @@ fn the_hash_function_is_pinned() {
         assert_eq!(seeds.hash(key).0, seahash::hash_seeded(key, 1, 2, 3, 4));
     }
 }
+
+#[test]
+fn the_remains_of_a_lost_entry_do_not_outlive_recovery() {
+    // Else a torn write of the same key could complete them, and bring the old value back.
+    for tagged in [true, false] {
+        let dir = scratch();
+        let index = Wide::open(dir.path()).unwrap();
+        let before = super::rig::read_files(dir.path());
+        index.fill(4..5);
+        let mut files = super::rig::read_files(dir.path());
+        drop(index);
+        let name = Path::new("lane-000000");
+        let lane = files.get_mut(name).unwrap();
+        let offset = find(lane, Item::first(4)).unwrap();
+        let lost = if tagged { offset..offset + 16 } else { 3 * 4096..offset + 16 };
+        lane[lost.clone()].copy_from_slice(&before[name][lost]);
+        lane[offset - 8] = 0;
+        super::rig::write_files(dir.path(), &files);
+
+        assert_eq!(Wide::open(dir.path()).unwrap().len(), 0);
+        let (lane, remains) = (fs::read(dir.path().join(name)).unwrap(), pair(&Item::first(4)).1);
+        assert!(!lane.windows(100).any(|window| window == &remains[100..200]));
+    }
+}
+
+#[test]
+fn repair_finds_lanes_beyond_a_gap_but_takes_no_stray_name_for_one() {
+    let dir = scratch();
+    Wide::open(dir.path()).unwrap().fill(0..10_000);
+    (0..5).for_each(|lane| fs::remove_file(dir.path().join(format!("lane-{lane:06}"))).unwrap());
+    fs::write(dir.path().join("lane-000009"), "").unwrap();
+    let recovery = Wide::repair(dir.path()).unwrap();
+    assert!(recovery.kept > 1_000 && recovery.kept + recovery.lost == 10_000, "{recovery:?}");
+    assert!(!dir.path().join("lane-000008").exists());
+}

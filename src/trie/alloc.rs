@@ -188,6 +188,12 @@ impl Allocator {
         }
     }
 
+    /// The pages below `limit` that are not in use, apart from the chain.
+    pub(super) fn idle(&self, limit: PageNo) -> impl Iterator<Item = PageNo> {
+        let listed = self.free.iter().chain(&self.retired).chain(&self.cooling).copied();
+        listed.chain((self.end.0..limit.0).map(PageNo))
+    }
+
     pub(super) fn usage(&self) -> Usage {
         let waiting = (self.retired.len() + self.cooling.len()) as u64;
         let idle = waiting + self.free.len() as u64 + self.chain.len();

@@ -123,9 +123,16 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
                 }
                 let hashes: ArrayVec<_, FLIGHT> = flight.iter().map(|(hash, _)| *hash).collect();
                 self.warm::<true>(&hashes, &mut places);
-                for &(hash, offset) in flight {
+                for (&(hash, offset), at) in flight.iter().zip(&places) {
                     let (key, value) = pair(offset);
-                    new += u64::from(self.insert_hashed(hash, key, value, existing, &written)?);
+                    new += u64::from(self.insert_at(
+                        at.as_ref(),
+                        hash,
+                        key,
+                        value,
+                        existing,
+                        &written,
+                    )?);
                 }
                 between()?;
             }

@@ -35,7 +35,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         (0..STRIPES).filter_map(|stripe| self.control(PAGE_WORDS / 2 + stripe * STRIDE))
     }
 
-    /// Release, so that a checkpoint that counts an entry also syncs it.
+    /// Call under the shard of the entry, which `settled_len` relies on.
     #[inline(always)]
     pub(super) fn count(&self, change: i64) {
         if let Some(counter) = self.control(PAGE_WORDS / 2 + platform::stripe() * STRIDE) {
@@ -49,7 +49,8 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         sum.cast_signed().max(0).cast_unsigned()
     }
 
-    /// A number of entries that any later search of this process finds.
+    /// A number of entries that are all in their pages. It waits for each insert that has been
+    /// counted, or given to `written`, before this call.
     pub(crate) fn settled_len(&self) -> u64 {
         let len = self.len();
         SHARDS.iter().for_each(|shard| drop(shard.lock()));

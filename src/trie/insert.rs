@@ -5,7 +5,7 @@ use super::branch::Place;
 use super::entry::Entry;
 use super::geometry::Geometry;
 use super::hash::Hash;
-use super::leaf::Probe;
+use super::leaf::{Probe, Vacancy};
 use crate::error::Result;
 use crate::lanes::Pages;
 use crate::platform::SHARDS;
@@ -13,7 +13,7 @@ use crate::platform::SHARDS;
 impl<P: Pages, G: Geometry> Trie<P, G> {
     /// Adds the pair and returns `true`, or copies the value that `key` has into `existing`.
     ///
-    /// `written` gets the new pair once it lies in its page, and before anyone can find it. It
+    /// `written` gets the new pair once its insert is certain, and before anyone can find it. It
     /// runs under the shard, so it must be brief.
     #[inline(always)]
     pub(crate) fn insert(
@@ -23,46 +23,87 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         existing: &mut [u8],
         written: impl Fn(&[u8]),
     ) -> Result<bool> {
-        self.insert_hashed(self.hash(key), key, value, existing, written)
+        let hash = self.hash(key);
+        self.insert_at(self.walk(hash.route()).ok().as_ref(), hash, key, value, existing, written)
     }
 
+    /// As [`Self::insert`], after a walk that may be out of date. The short way is for a key whose
+    /// tag is nowhere along its search.
     #[inline(always)]
-    pub(super) fn insert_hashed(
+    pub(super) fn insert_at(
         &self,
+        place: Option<&Place<'_, G>>,
         hash: Hash,
         key: &[u8],
         value: &[u8],
         existing: &mut [u8],
         written: impl Fn(&[u8]),
     ) -> Result<bool> {
+        if let Some(place) = place
+            && let Some(Probe::Vacant(vacancy)) = place.leaf.first_candidate(hash)
+            && place.leaf.answers_to(place.pointer, hash.route())
+            && self.occupy(place, vacancy, hash, key, value, &written)
+        {
+            return Ok(true);
+        }
+        self.insert_searching(hash, key, value, existing, &written)
+    }
+
+    #[inline(never)]
+    pub(super) fn insert_searching(
+        &self,
+        hash: Hash,
+        key: &[u8],
+        value: &[u8],
+        existing: &mut [u8],
+        written: &impl Fn(&[u8]),
+    ) -> Result<bool> {
+        let (key, value) = (&key[..self.geometry.key_size()], &value[..self.geometry.value_size()]);
         let mut entry = Entry::empty(self.geometry);
         loop {
             let found = self.find(hash, &mut entry, |entry| entry.has_key(key));
-            let (place, vacancy) = match found.map_err(|fault| self.error(fault))? {
+            match found.map_err(|fault| self.error(fault))? {
                 (_, Probe::Found(_)) => {
                     existing.copy_from_slice(entry.value());
                     return Ok(false);
                 }
-                (place, Probe::Vacant(vacancy)) => (place, vacancy),
-                (_, Probe::Full) => {
-                    self.make_room(hash)?;
-                    continue;
+                (place, Probe::Vacant(vacancy)) => {
+                    if self.occupy(&place, vacancy, hash, key, value, written) {
+                        return Ok(true);
+                    }
                 }
-            };
-            let Some(_shard) = place.lock() else { continue };
-            // The groups before this one are full for good, so a racing insert of the same key
-            // would have changed these very tags.
-            if place.leaf.tags(vacancy.group) != vacancy.tags {
-                continue;
+                (_, Probe::Full) => self.make_room(hash)?,
             }
-            entry.fill(hash, key, value);
-            let tags = place.leaf.write(vacancy, hash, &entry);
-            self.pages.step();
-            self.count(1);
-            written(entry.pair());
-            place.leaf.publish(vacancy.group, tags);
-            return Ok(true);
         }
+    }
+
+    /// Puts a pair into the vacancy, unless the leaf has changed since that was found.
+    #[inline(always)]
+    fn occupy(
+        &self,
+        place: &Place<'_, G>,
+        vacancy: Vacancy,
+        hash: Hash,
+        key: &[u8],
+        value: &[u8],
+        written: &impl Fn(&[u8]),
+    ) -> bool {
+        let mut entry = Entry::empty(self.geometry);
+        entry.fill(hash, key, value);
+        let Some(_shard) = place.lock() else { return false };
+        // The groups before this one are full for good, so a racing insert of the same key would
+        // have changed these very tags.
+        if place.leaf.tags(vacancy.group) != vacancy.tags {
+            return false;
+        }
+        // These two make atomic exchanges. After the write they would wait for its cache miss,
+        // which this way overlaps with whatever the caller does next.
+        self.count(1);
+        written(entry.pair());
+        let tags = place.leaf.write(vacancy, hash, &entry);
+        self.pages.step();
+        place.leaf.publish(vacancy.group, tags);
+        true
     }
 }
 

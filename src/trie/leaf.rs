@@ -109,21 +109,12 @@ impl<'a, G: Geometry> Leaf<'a, G> {
         &self.page[first..first + self.geometry.entry_words()]
     }
 
-    /// Starts loading the home slot and its neighbours, while the tags are still on their way.
+    /// Starts loading the home slot while the tags are still on their way. A third line would save
+    /// more second misses, but costs as much in bandwidth.
     #[inline(always)]
     pub(super) fn prefetch_home<P: Pages>(self, hash: Hash) {
         let first = self.geometry.slot_word(hash.home(self.geometry.slots()));
-        for line in 0..3 {
-            P::prefetch(self.page.as_ptr().wrapping_add(first + line * 8));
-        }
-    }
-
-    /// As `prefetch_home`, for an insert, whose slot may lie anywhere in the home group.
-    #[inline(always)]
-    pub(super) fn prefetch_group<P: Pages>(self, hash: Hash) {
-        let first = Slot(hash.home(self.geometry.slots()).0 / GROUP * GROUP);
-        let first = self.geometry.slot_word(first);
-        for line in 0..(self.geometry.entry_words() + 2).min(8) {
+        for line in 0..2 {
             P::prefetch(self.page.as_ptr().wrapping_add(first + line * 8));
         }
     }
@@ -243,13 +234,17 @@ pub(super) struct Draft<G> {
 }
 
 impl<G: Geometry> Draft<G> {
+    /// `vacate` must follow. They are two steps so that the page is built in place, not moved.
     #[inline(always)]
-    pub(super) fn new(geometry: G, span: Span) -> Self {
-        let mut words = [0; PAGE_WORDS];
-        for group in 0..geometry.groups() {
-            words[HEADER_WORDS + group] = Tags::vacant(geometry.slots() - group * GROUP).0;
+    pub(super) fn blank(geometry: G, span: Span) -> Self {
+        Self { words: [0; PAGE_WORDS], geometry, span }
+    }
+
+    pub(super) fn vacate(&mut self) {
+        for group in 0..self.geometry.groups() {
+            self.words[HEADER_WORDS + group] =
+                Tags::vacant(self.geometry.slots() - group * GROUP).0;
         }
-        Self { words, geometry, span }
     }
 
     /// Adds an entry. A draft is given no more than a leaf held, so there is room.

@@ -51,7 +51,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         let route = hash.route();
         loop {
             let place = self.walk(route)?;
-            place.leaf.prefetch_group::<P>(hash);
+            place.leaf.prefetch_home::<P>(hash);
             let probe = match place.leaf.probe(&self.seeds, hash, entry, &mut wanted) {
                 found @ Ok(Probe::Found(_)) => found,
                 // A miss in the wrong page would be a lie.

@@ -80,7 +80,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
             let mut entry = Entry::empty(self.geometry);
             for slot in (0..self.geometry.slots()).map(Slot) {
                 if let Some(hash) = self.good_entry(leaf, slot, &mut entry) {
-                    self.insert_hashed(hash, entry.key(), entry.value(), existing, |_| ())?;
+                    self.insert_searching(hash, entry.key(), entry.value(), existing, &|_| ())?;
                 }
             }
             self.allocator.lock().retire(leaf.number);
@@ -131,8 +131,27 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         let mut untagged = (0..self.geometry.groups()).flat_map(|group| {
             leaf.tags(group).matching(Tag::VACANT).map(move |at| Slot(group * GROUP + at))
         });
-        sound = sound && untagged.all(|slot| self.good_entry(leaf, slot, &mut entry).is_none());
+        sound = sound && untagged.all(|slot| !self.keep_or_wipe(leaf, slot, &mut entry));
         sound.then_some(Sound { span, pointer, entries })
+    }
+
+    /// Says whether `slot` holds a good entry, and zeroes it if not. What is left of a lost entry
+    /// could be made whole by a later torn write of its key, and would then beat the new value.
+    fn keep_or_wipe(&self, leaf: Leaf<'_, G>, slot: Slot, entry: &mut Entry<G>) -> bool {
+        let good = self.good_entry(leaf, slot, entry).is_some();
+        let used = leaf.slot(slot).iter().filter(|word| word.load(Ordering::Relaxed) != 0);
+        used.take_while(|_| !good).for_each(|word| word.store(0, Ordering::Relaxed));
+        good
+    }
+
+    /// Comes between a salvage and its checkpoint, and wipes the remains in pages that are not in use.
+    pub(crate) fn scrub(&self) {
+        let mut entry = Entry::empty(self.geometry);
+        for leaf in self.allocator.lock().idle(self.pages.end()).filter_map(|n| self.as_leaf(n)) {
+            for slot in (0..self.geometry.slots()).map(Slot) {
+                self.keep_or_wipe(leaf, slot, &mut entry);
+            }
+        }
     }
 
     /// Builds the branches above `leaves`, which are disjoint and in order.
@@ -147,7 +166,9 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         match leaves {
             [] => {
                 let [(number, page)] = self.allocator.lock().take(&self.pages)?;
-                self.link(span, Draft::new(self.geometry, span).write_to(page, number, 0))
+                let mut draft = Draft::blank(self.geometry, span);
+                draft.vacate();
+                self.link(span, draft.write_to(page, number, 0))
             }
             [only] if only.span == span => self.link(span, only.pointer),
             _ => {

@@ -34,11 +34,12 @@ pub(crate) struct Step {
     pub(crate) next: Option<Cursor>,
 }
 
-/// The shape of a trie, as its branches tell it.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Outline {
-    pub(crate) leaves: u64,
+/// The shape of one leaf.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Survey {
     pub(crate) depth: u32,
+    pub(crate) entries: Option<u64>,
+    pub(crate) next: Option<Cursor>,
 }
 
 impl Cursor {
@@ -157,21 +158,13 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         }
     }
 
-    /// Counts the leaves without touching them.
-    pub(crate) fn outline(&self) -> Result<Outline, Error> {
-        let (mut outline, mut next) = (Outline::default(), Some(Route(0)));
-        while let Some(route) = next {
-            let place = self.walk(route).map_err(|fault| self.error(fault))?;
-            let span = Span::around(route, place.pointer.depth());
-            outline.leaves += 1;
-            outline.depth = outline.depth.max(span.depth);
-            // There cannot be more leaves than pages, which ends a walk through damaged pointers.
-            let too_many = outline.leaves > self.pages.end().0.into();
-            if too_many || place.cell.run(route, span).is_none() {
-                return Err(self.error(place.cell.fault()));
-            }
-            next = span.end();
-        }
-        Ok(outline)
+    /// Looks at the leaf at `cursor`, and touches it only if asked to `count` its entries.
+    pub(crate) fn survey(&self, cursor: Cursor, count: bool) -> Result<Survey, Error> {
+        let place = self.walk(cursor.route).map_err(|fault| self.error(fault))?;
+        let span = Span::around(cursor.route, place.pointer.depth());
+        place.cell.run(cursor.route, span).ok_or_else(|| self.error(place.cell.fault()))?;
+        let live = |group| place.leaf.tags(group).live().count() as u64;
+        let entries = count.then(|| (0..self.geometry.groups()).map(live).sum());
+        Ok(Survey { depth: span.depth, entries, next: cursor.after(span, false) })
     }
 }

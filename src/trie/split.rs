@@ -29,7 +29,9 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         let span = Span::around(route, place.pointer.depth());
         let run = place.cell.run(route, span).ok_or_else(|| self.error(place.cell.fault()))?;
 
-        let mut drafts = span.halves().map(|half| Draft::new(self.geometry, half));
+        let [lower, upper] = span.halves();
+        let mut drafts = [Draft::blank(self.geometry, lower), Draft::blank(self.geometry, upper)];
+        drafts.iter_mut().for_each(Draft::vacate);
         let separable = self.deal(place, hash, &mut drafts).map_err(|fault| self.error(fault))?;
         if !separable || span.depth >= MAX_DEPTH {
             return Err(Error::Collisions { limit: self.geometry.slots() });

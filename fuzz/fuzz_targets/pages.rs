@@ -1,0 +1,5 @@
+#![no_main]
+
+use lanetrie_fuzz::index::{edited, exercise};
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| exercise(&edited("lane", input)));
