@@ -148,6 +148,10 @@ impl From<Error> for io::Error {
 }
 
 impl Error {
+    pub(crate) fn check_size(what: &'static str, size: u64, limit: u64) -> Result<()> {
+        if size <= limit { Ok(()) } else { Err(Self::TooLarge { what, size, limit }) }
+    }
+
     pub(crate) fn is_disk_full(&self) -> bool {
         matches!(self.io_kind(), Some(io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded))
     }

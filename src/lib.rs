@@ -1,5 +1,11 @@
 //! A persistent concurrent hash trie on memory-mapped pages.
 
+// The shared layers have parts that only some of the types use.
+#![cfg_attr(
+    not(all(feature = "log", feature = "stores", feature = "slots")),
+    allow(dead_code, unused_imports)
+)]
+
 #[cfg(not(all(target_endian = "little", target_pointer_width = "64")))]
 compile_error!("lanetrie needs a 64-bit little-endian target");
 
@@ -8,6 +14,8 @@ mod error;
 mod folder;
 mod index;
 mod lanes;
+#[cfg(feature = "log")]
+mod log;
 mod options;
 mod platform;
 mod report;
@@ -21,5 +29,9 @@ pub use bytemuck::Pod;
 
 pub use error::{Damage, Error, Flaw, Result};
 pub use index::{Index, IndexStats, Inserted, TrieStats};
+#[cfg(feature = "log")]
+pub use log::{Log, LogStats};
 pub use options::{Durability, Options};
 pub use report::{Backup, Recovery, Report};
+#[cfg(any(feature = "log", feature = "stores"))]
+pub use segment::Value;

@@ -39,11 +39,12 @@ pub enum Durability {
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Options {
-    pub(crate) durability: Option<Durability>,
+    durability: Option<Durability>,
     read_only: bool,
     create: bool,
     pub(crate) larger_than_memory: bool,
     pub(crate) pending_limit: usize,
+    pub(crate) segment_size: u64,
 }
 
 impl Default for Options {
@@ -54,6 +55,7 @@ impl Default for Options {
             create: true,
             larger_than_memory: false,
             pending_limit: 32 << 20,
+            segment_size: 128 << 20,
         }
     }
 }
@@ -91,6 +93,17 @@ impl Options {
     /// is 32 MiB.
     pub fn pending_limit(self, pending_limit: usize) -> Self {
         Self { pending_limit, ..self }
+    }
+
+    /// The size in bytes at which a `Log` or a store begins a new segment file. The default is
+    /// 128 MiB. A size below 4 KiB or above 1 GiB counts as that bound.
+    pub fn segment_size(self, segment_size: u64) -> Self {
+        Self { segment_size: segment_size.clamp(4 << 10, 1 << 30), ..self }
+    }
+
+    /// A reader has nothing to sync.
+    pub(crate) fn durability_or(&self, default: Durability) -> Durability {
+        if self.read_only { Durability::OnFlush } else { self.durability.unwrap_or(default) }
     }
 
     pub(crate) fn intent(&self) -> Intent {

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use crate::fixture::{Tiny, check, keys, value_of};
-use crate::lanes::{PageNo, Pages, Table, zeroed};
+use crate::lanes::{Heap, PageNo, Pages, Table, zeroed};
 use crate::platform::{FIRST_LANE_PAGES, Ordering};
+use crate::positions::{Place, Positions};
 use crate::trie::Reuse;
 
 #[test]
@@ -153,5 +154,32 @@ fn a_checkpoint_during_a_split_leaves_each_key_a_synced_copy() {
                 |(old, new): (&[u64; 2], &[u64; 2])| (0..2).any(|i| [old[i], new[i]] == [key; 2]);
             assert!(disk.iter().zip(&memory).any(safe), "{key} in {disk:?} and {memory:?}");
         }
+    });
+}
+
+#[test]
+fn a_log_record_that_is_counted_has_its_position_and_its_frame() {
+    check(4, || {
+        let positions = Arc::new(Positions(Heap::new()));
+        // They stand for the file. Loom fails a read that is not ordered after the write.
+        let frames = std::rc::Rc::new([0, 0, 0].map(loom::cell::Cell::new));
+        let reader = loom::thread::spawn({
+            let (positions, frames) = (positions.clone(), frames.clone());
+            move || {
+                let count = positions.count();
+                assert!([0, 2, 3].contains(&count), "half a batch");
+                for seq in 0..count {
+                    assert_eq!(frames[positions.get(seq).unwrap().offset as usize].get(), seq + 1);
+                }
+            }
+        });
+        for batch in [0..2, 2..3] {
+            for seq in batch.clone() {
+                frames[seq as usize].set(seq + 1);
+                positions.set(seq, Place { segment: 1, offset: seq });
+            }
+            positions.publish(batch.end);
+        }
+        reader.join().unwrap();
     });
 }

@@ -10,15 +10,37 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 
 use crate::error::{Error, Result};
+use crate::folder::Folder;
 use crate::options::Durability;
+use crate::report::Backup;
 
 /// The inside of a store.
 pub(crate) trait Durable: Send + Sync + 'static {
+    /// `None` in memory.
+    fn folder(&self) -> Option<&Folder>;
+
+    /// The folder, if anything has been written to it. Fails if a sync has failed.
+    fn written_folder(&self) -> Result<Option<&Folder>> {
+        let Some(folder) = self.folder() else { return Ok(None) };
+        folder.dir().check_healthy()?;
+        Ok(folder.is_writing().then_some(folder))
+    }
+
     /// Makes all writes that have returned durable.
     fn flush(&self) -> Result<()>;
 
     /// Flushes and marks the store clean. No write is under way, and none follows.
     fn close(&self) -> Result<()>;
+}
+
+/// Has `fill` bring the backup `copy` up to date and say how many bytes that took, and closes it.
+pub(crate) fn back_up(copy: &impl Durable, fill: impl FnOnce() -> Result<u64>) -> Result<Backup> {
+    // Also after an error, so that an earlier backup does not need recovery.
+    let (copied, closed) = (fill(), copy.close());
+    let copied_bytes = copied?;
+    closed?;
+    copy.folder().map_or(Ok(()), Folder::finish_backup)?;
+    Ok(Backup { copied_bytes })
 }
 
 #[derive(Debug)]

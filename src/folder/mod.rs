@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 pub(crate) use header::{HEADER, State};
 pub(crate) use name::{FileName, Role};
 pub(crate) use open::Intent;
-pub(crate) use stamp::{Identity, Kind, STAMP_LEN, Schema, checksum, same};
+pub(crate) use stamp::{Identity, Kind, STAMP_LEN, Schema, checksum, diverged, same};
 
 use crate::error::{Error, Result};
 use crate::report::Report;

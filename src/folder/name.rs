@@ -10,6 +10,7 @@ pub(crate) enum Role {
     Journal = 3,
     /// Marks a first backup until it is whole.
     Unfinished = 4,
+    Segment = 5,
 }
 
 /// Each role's name. One that ends in a dash is followed by the file's number.
@@ -18,6 +19,7 @@ const NAMES: &[(Role, &str)] = &[
     (Role::Lane, "lane-"),
     (Role::Journal, "journal-"),
     (Role::Unfinished, "UNFINISHED-BACKUP"),
+    (Role::Segment, "segment-"),
 ];
 
 impl Role {

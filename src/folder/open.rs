@@ -58,10 +58,15 @@ impl Folder {
             }
             result => result?,
         };
+        // Else a header from another store would show only later, as some other fault.
+        if let Some(other) = any_identity(&dir, files.get(1..).unwrap_or_default()) {
+            same(header.path(), "store id", identity.id_text(), other.id_text())?;
+        }
         if let Intent::Backup(source) = intent
             && identity.seeds != source.seeds
         {
-            same(header.path(), "store id", identity.id_text(), source.id_text())?;
+            let expected = "a backup of this store".to_owned();
+            same(header.path(), "store id", identity.id_text(), expected)?;
         }
         if access == Access::Write {
             remove_temporaries(&dir, &names)?;

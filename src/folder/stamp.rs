@@ -93,6 +93,11 @@ impl Identity {
         Ok(Self { schema, id: sys::random()?, seeds: sys::random()? })
     }
 
+    /// What a new backup of this store is known by: the same seeds, and an id of its own.
+    pub(crate) fn for_backup(&self) -> Result<Self> {
+        Ok(Self { id: sys::random()?, ..*self })
+    }
+
     /// The stamp of this store's file `name`.
     pub(crate) fn stamp(&self, name: FileName) -> [u8; STAMP_LEN] {
         let Schema { kind, key_size, value_size } = self.schema;
@@ -159,4 +164,10 @@ pub(crate) fn same<T: PartialEq + fmt::Display>(
     }
     let (found, expected) = (found.to_string(), expected.to_string());
     Err(Error::Mismatch { path: path.to_owned(), what, found, expected })
+}
+
+/// The error for a backup folder whose content the source would overwrite.
+pub(crate) fn diverged(path: &Path) -> Error {
+    let (found, expected) = ("of its own".into(), "an unchanged backup of this store".into());
+    Error::Mismatch { path: path.to_owned(), what: "writes", found, expected }
 }

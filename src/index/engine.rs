@@ -165,15 +165,20 @@ impl<G: Geometry> Engine<G> {
         Ok(IndexStats { len: self.mapped.len(), bytes_on_disk, trie })
     }
 
-    /// The folder, if anything has been written to it.
-    fn written_folder(&self) -> Result<Option<&Folder>> {
-        let Some(folder) = self.folder.as_deref() else { return Ok(None) };
-        folder.dir().check_healthy()?;
-        Ok(folder.is_writing().then_some(folder))
+    pub(super) fn len(&self) -> u64 {
+        self.mapped.len()
+    }
+
+    pub(super) fn recovery(&self) -> Option<&Recovery> {
+        self.recovery.as_ref()
     }
 }
 
 impl<G: Geometry> Durable for Engine<G> {
+    fn folder(&self) -> Option<&Folder> {
+        self.folder.as_deref()
+    }
+
     fn flush(&self) -> Result<()> {
         let Some(folder) = self.written_folder()? else { return Ok(()) };
         self.gate.pass(|| self.flush_pending(folder))

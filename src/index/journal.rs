@@ -6,8 +6,7 @@
 use crate::error::{Flaw, Result};
 use crate::folder::{Folder, Role};
 use crate::report::{Recovery, Report};
-use crate::segment::{Appender, Mark, Position, Record, Salt, Segment};
-use crate::sys::Access;
+use crate::segment::{Appender, Position, Record, Segment};
 
 #[derive(Debug, Default)]
 pub(super) struct Journal {
@@ -58,12 +57,9 @@ pub(super) fn replay(
         report.add(Flaw::Missing.at(folder.path_of(Role::Journal.file(current)), 0))?;
     }
     for name in numbers.into_iter().map(|number| Role::Journal.file(number)) {
-        let file = folder.open_battered(name, Access::Read, report)?;
-        let salt = Salt::new(folder.identity(), name);
-        let mark = report.note(Mark::read(&file, salt))?.unwrap_or(Mark::empty(0));
-        let segment = Segment::map(&file, salt)?;
-        let tail = segment.tail(mark.synced, recovery);
-        segment.check(tail.end, report, |_, payload| visit(payload))?;
+        if let Some((segment, _)) = Segment::open_battered(folder, name, report)? {
+            segment.check(segment.tail(recovery).end, report, |_, payload| visit(payload))?;
+        }
     }
     Ok(())
 }
@@ -75,16 +71,11 @@ pub(super) fn verify(
     end: Option<Position>,
     report: &mut Report,
 ) -> Result<()> {
-    let name = Role::Journal.file(number);
-    let salt = Salt::new(folder.identity(), name);
-    let opened = folder.open_file(name, Access::Read).and_then(|file| {
-        let mark = Mark::read(&file, salt)?;
-        Ok((Segment::map(&file, salt)?, end.unwrap_or(mark.synced)))
-    });
+    let opened = Segment::open(folder, Role::Journal.file(number));
     // A checkpoint may have removed it meanwhile.
     if opened.is_err() && folder.read_state().is_ok_and(|state| state.segment != number) {
         return Ok(());
     }
-    let Some((segment, end)) = report.note(opened)? else { return Ok(()) };
-    segment.check(end, report, |_, _| Ok(()))
+    let Some(segment) = report.note(opened)? else { return Ok(()) };
+    segment.check(end.unwrap_or(segment.mark.synced), report, |_, _| Ok(())).map(drop)
 }

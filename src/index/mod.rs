@@ -6,7 +6,6 @@ mod mapped;
 mod open;
 mod pending;
 
-use std::fmt;
 use std::path::Path;
 
 use bytemuck::{Pod, bytes_of, bytes_of_mut, pod_read_unaligned};
@@ -15,11 +14,10 @@ use engine::Engine;
 pub use engine::IndexStats;
 pub use mapped::TrieStats;
 
-use crate::durable::{Durable, Handle};
+use crate::durable::{Handle, common_methods, debug_as};
 use crate::error::Result;
 use crate::folder::Intent;
 use crate::options::{Durability, Options};
-use crate::report::{Backup, Recovery, Report};
 use crate::trie::Fixed;
 
 /// What [`Index::insert`] did.
@@ -35,7 +33,9 @@ pub enum Inserted<V> {
 ///
 /// Any number of threads may read and insert through one handle. Reads take no lock. Keys compare
 /// and hash as bytes. Inserts are synced on [`flush`](Self::flush) and [`close`](Self::close),
-/// unless another [`Durability`] is chosen.
+/// unless another [`Durability`] is chosen. A flush usually appends the new pairs to a journal and
+/// syncs that. Each time the index has grown by about a sixth, or after more inserts than
+/// [`Options::pending_limit`] holds, it syncs the whole index.
 ///
 /// ```
 /// use lanetrie::{Index, Inserted};
@@ -60,53 +60,17 @@ pub struct Index<K: Pod, V: Pod> {
 }
 
 impl<K: Pod, V: Pod> Index<K, V> {
-    /// Opens the index in the folder `dir` for writing. It is created if there is none, and
-    /// recovered if its last writer did not close it. Otherwise the cost does not depend on its size.
-    ///
-    /// # Errors
-    ///
-    /// [`Locked`](crate::Error::Locked) if it has a writer, [`Mismatch`](crate::Error::Mismatch)
-    /// if it is of another type or has other key or value sizes, and
-    /// [`Damaged`](crate::Error::Damaged) if files or synced entries are missing.
-    pub fn open(dir: impl AsRef<Path>) -> Result<Self> {
-        Self::open_with(dir, Options::new())
+    const DURABILITY: Durability = Durability::OnFlush;
+
+    fn start(dir: &Path, intent: Intent, options: &Options) -> Result<Engine<Fixed<K, V>>> {
+        Engine::open(dir, Fixed::new(), intent, options)
     }
 
-    /// Opens an index for reading, and creates and changes nothing. The handle sees what a writer
-    /// in another process inserts, takes no lock, and never holds that writer back.
-    ///
-    /// # Errors
-    ///
-    /// [`NoStore`](crate::Error::NoStore) if there is none, and
-    /// [`NeedsRecovery`](crate::Error::NeedsRecovery) if it was not closed and has no writer.
-    /// Reads give that error too while a new writer recovers it.
-    pub fn open_read_only(dir: impl AsRef<Path>) -> Result<Self> {
-        Self::open_with(dir, Options::new().read_only(true))
-    }
-
-    /// Opens an index with other than the default [`Options`].
-    pub fn open_with(dir: impl AsRef<Path>, options: Options) -> Result<Self> {
-        let engine = Engine::open(dir.as_ref(), Fixed::new(), options.intent(), &options)?;
-        Ok(Self { engine: Handle::new(engine, options.durability.unwrap_or(Durability::OnFlush))? })
-    }
+    common_methods!();
 
     /// An empty index that lives in memory, and is gone when dropped.
     pub fn in_memory() -> Result<Self> {
         Ok(Self { engine: Handle::new(Engine::in_memory(Fixed::new())?, Durability::OnFlush)? })
-    }
-
-    /// Rebuilds a damaged index in place from every entry that is intact, and says what was lost.
-    /// It reads all pages, and is safe to interrupt. The index must have no writer.
-    pub fn repair(dir: impl AsRef<Path>) -> Result<Recovery> {
-        let engine =
-            Engine::open(dir.as_ref(), Fixed::<K, V>::new(), Intent::Repair, &Options::new())?;
-        engine.close()?;
-        Ok(engine.recovery.unwrap_or_default())
-    }
-
-    /// What recovery did, if this handle's open had to recover the index.
-    pub fn recovery(&self) -> Option<&Recovery> {
-        self.engine.recovery.as_ref()
     }
 
     /// Gives `key` the value `value`, unless it has one.
@@ -176,55 +140,12 @@ impl<K: Pod, V: Pod> Index<K, V> {
         self.engine.mapped.iter(|key, value| (pod_read_unaligned(key), pod_read_unaligned(value)))
     }
 
-    /// The number of keys. Inserts that are under way may already be counted.
-    pub fn len(&self) -> u64 {
-        self.engine.mapped.len()
-    }
-
-    /// Whether there are no keys.
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
-    /// Size and shape. This walks the branches, but reads no entries.
+    /// Size and shape. This walks the branches, and looks at a sample of the leaves.
     pub fn stats(&self) -> Result<IndexStats> {
         self.engine.stats()
     }
-
-    /// Makes every insert that has returned durable, while reads and inserts go on.
-    ///
-    /// Usually it appends the new pairs to a journal and syncs that, and threads that flush at
-    /// the same time share the sync. Each time the index has grown by about a sixth, or after more
-    /// inserts than [`Options::pending_limit`] holds, it syncs the whole index.
-    pub fn flush(&self) -> Result<()> {
-        self.engine.flush()
-    }
-
-    /// Reads and checks every entry, pointer and file header, while reads and inserts go on.
-    /// Damage is listed in the report; an error means that the check itself could not be made.
-    pub fn verify(&self) -> Result<Report> {
-        self.engine.verify()
-    }
-
-    /// Makes the folder `dest` a durable, closed index that holds at least all that was inserted
-    /// before this call, while reads and inserts go on.
-    ///
-    /// An earlier backup of this index in `dest` gets what it lacks, and stays usable if this one
-    /// is interrupted. Any other store there is refused.
-    pub fn backup(&self, dest: impl AsRef<Path>) -> Result<Backup> {
-        self.engine.backup(dest.as_ref())
-    }
-
-    /// Syncs everything and marks the index clean, so that the next open has nothing to recover.
-    /// Dropping the handle does the same, but cannot report an error.
-    pub fn close(mut self) -> Result<()> {
-        self.engine.shut()
-    }
 }
 
-impl<K: Pod, V: Pod> fmt::Debug for Index<K, V> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let path = self.engine.folder.as_ref().map(|folder| folder.path());
-        f.debug_struct("Index").field("path", &path).field("len", &self.len()).finish()
-    }
+impl<K: Pod, V: Pod> std::fmt::Debug for Index<K, V> {
+    debug_as!("Index");
 }

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use super::engine::Engine;
 use super::journal;
 use super::mapped::MappedTrie;
-use crate::durable::Durable;
+use crate::durable::back_up;
 use crate::error::{Error, Flaw, Result};
-use crate::folder::{Folder, HEADER, Identity, Intent, Kind, Schema};
+use crate::folder::{Folder, HEADER, Identity, Intent, Kind, Schema, diverged};
 use crate::lanes::PageNo;
 use crate::options::Options;
 use crate::report::{Backup, Recovery, Report};
-use crate::sys::{self, Access};
+use crate::sys::Access;
 use crate::trie::{Geometry, MAX_PAIR_SIZE, Reuse};
 
 impl<G: Geometry> Engine<G> {
@@ -93,17 +93,13 @@ impl<G: Geometry> Engine<G> {
     pub(super) fn backup(&self, dest: &Path) -> Result<Backup> {
         let geometry = self.mapped.trie().geometry();
         let schema = Schema::sized(Kind::Index, geometry.key_size(), geometry.value_size());
-        let identity = Identity { schema, id: sys::random()?, seeds: self.mapped.trie().seeds().0 };
+        let identity = Identity { schema, id: [0; 2], seeds: self.mapped.trie().seeds().0 };
         let options = Options::new().pending_limit(0);
-        let copy = Self::open(dest, geometry, Intent::Backup(identity), &options)?;
-        let copied = self.mapped.iter(|key, value| copy.insert_same(dest, key, value));
-        let new: Result<u64> = copied.map(|new| Ok(u64::from(new??))).sum();
-        // Also after an error, so that an earlier backup does not need recovery.
-        let closed = copy.close();
-        let copied_bytes = new? * geometry.pair_size() as u64;
-        closed?;
-        copy.folder.as_deref().map_or(Ok(()), Folder::finish_backup)?;
-        Ok(Backup { copied_bytes })
+        let copy = Self::open(dest, geometry, Intent::Backup(identity.for_backup()?), &options)?;
+        back_up(&copy, || {
+            let copied = self.mapped.iter(|key, value| copy.insert_same(dest, key, value));
+            copied.map(|new| Ok(u64::from(new??) * geometry.pair_size() as u64)).sum()
+        })
     }
 
     /// Inserts a pair, which may be there already, but not with another value.
@@ -113,12 +109,6 @@ impl<G: Geometry> Engine<G> {
         if new || existing == value {
             return Ok(new);
         }
-        let (found, expected) = (format!("{existing:02x?}"), format!("{value:02x?}"));
-        Err(Error::Mismatch {
-            path: path.to_owned(),
-            what: "a key with the value",
-            found,
-            expected,
-        })
+        Err(diverged(path))
     }
 }

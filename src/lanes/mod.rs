@@ -95,6 +95,7 @@ impl Lanes {
     /// with zeros. A file whose stamp is unsound is noted in `report`, and stamped again.
     pub(crate) fn open_all(&self, report: &mut Report) -> Result<()> {
         let Some(folder) = &self.folder else { return Ok(()) };
+        *self.reserved.lock() = PageNo::head_of(0);
         let mut last = None;
         for number in folder.numbers(Role::Lane)? {
             let index = number as usize;
@@ -110,7 +111,6 @@ impl Lanes {
         let Some((index, len)) = last else { return Ok(()) };
         let head = PageNo::head_of(index).0;
         let pages = (len / PAGE_BYTES as u64).min(head.into()) as u32;
-        *self.reserved.lock() = PageNo::head_of(0);
         self.grow(PageNo(head - 1 + pages), false)
     }
 

@@ -1,7 +1,11 @@
 //! Writing frames at the end of a segment.
 
+use std::ops::Range;
+use std::sync::Arc;
+
 use super::frame::{Head, Record, Salt};
 use super::mark::{Mark, Position};
+use super::scan::Tail;
 use crate::error::Result;
 use crate::folder::{FileName, Folder, STAMP_LEN};
 use crate::sys::File;
@@ -9,39 +13,97 @@ use crate::sys::File;
 /// Frames are gathered into writes of up to this size. A larger payload is not copied.
 const BUFFER: usize = 1 << 18;
 /// Space is reserved ahead by the file's length, within these bounds.
-const RESERVE: (u64, u64) = (1 << 16, 4 << 20);
+const RESERVE: (u64, u64) = (1 << 14, 4 << 20);
 /// The mark is moved when it has fallen this far behind.
 const MARK_LAG: u64 = 1 << 16;
+/// The disk is set to work after this many bytes, so that a sync finds little left to do.
+const WRITE_BEHIND: u64 = 4 << 20;
 
 #[derive(Debug)]
 pub(crate) struct Appender {
-    file: File,
+    file: Arc<File>,
     salt: Salt,
     mark: Mark,
     synced: Position,
     end: Position,
-    /// The file has disk space up to here.
-    reserved: u64,
+    /// The offset of the last frame that was appended.
+    last: u64,
+    /// The file has disk space up to here. A draft reserves none.
+    reserved: Option<u64>,
     buffer: Vec<u8>,
 }
 
+/// A sync that can run while others append.
+pub(crate) struct Syncing {
+    file: Arc<File>,
+    pub(crate) end: Position,
+}
+
+impl Syncing {
+    pub(crate) fn run(&self) -> Result<()> {
+        self.file.sync()
+    }
+}
+
 impl Appender {
+    fn new(file: File, salt: Salt, mark: Mark, reserved: Option<u64>) -> Self {
+        let (file, end, buffer) = (Arc::new(file), mark.synced, Vec::new());
+        Self { file, salt, mark, synced: end, end, last: 0, reserved, buffer }
+    }
+
     /// Creates an empty segment, durably.
     pub(crate) fn create(folder: &Folder, name: FileName, first: u64) -> Result<Self> {
         let (salt, mark) = (Salt::new(folder.identity(), name), Mark::empty(first));
-        let file = folder.publish(name, &mark.encode(salt))?;
-        let (end, buffer) = (mark.synced, Vec::new());
-        Ok(Self { file, salt, mark, synced: end, end, reserved: end.offset, buffer })
+        Ok(Self::resume(folder.publish(name, &mark.encode(salt))?, salt, mark))
+    }
+
+    /// Makes the empty `file` a segment that nothing reads or relies on before it is sealed.
+    pub(crate) fn draft(file: File, folder: &Folder, name: FileName, first: u64) -> Result<Self> {
+        file.write_at(&folder.identity().stamp(name), 0)?;
+        Ok(Self::new(file, Salt::new(folder.identity(), name), Mark::empty(first), None))
+    }
+
+    /// Goes on with a segment that ends at its mark.
+    pub(crate) fn resume(file: File, salt: Salt, mark: Mark) -> Self {
+        Self::new(file, salt, mark, Some(mark.synced.offset))
+    }
+
+    /// Goes on with a segment after a crash: makes it end, durably, where `tail` says.
+    pub(crate) fn recover(file: File, salt: Salt, mark: Mark, tail: Tail) -> Result<Self> {
+        // A sync may have failed, and left these pages marked as written.
+        file.write_again(mark.synced.offset.min(tail.end.offset)..tail.end.offset)?;
+        write_zeros(&file, tail.end.offset..tail.written)?;
+        file.sync()?;
+        let mut appender =
+            Self::resume(file, salt, Mark { synced: tail.end, ..Mark::empty(mark.first) });
+        appender.write_mark(appender.mark)?;
+        appender.file.sync()?;
+        Ok(appender)
     }
 
     pub(crate) fn end(&self) -> Position {
         self.end
     }
 
-    /// Writes `records` as one batch. After an error the segment must not be appended to again.
+    /// Whether `len` more bytes belong in a new segment, if segments are to have `size`.
+    pub(crate) fn is_full_for(&self, len: u64, size: u64) -> bool {
+        self.end.count > 0 && self.end.offset + len > size
+    }
+
+    /// Writes `records` as one batch. After an error none of it is there.
     pub(crate) fn append(&mut self, records: &[Record]) -> Result<()> {
-        self.reserve(records.iter().map(Record::frame_len).sum())?;
-        let (mut next, mut written) = (self.end, self.end.offset);
+        let (start, len) = (self.end, records.iter().map(Record::frame_len).sum());
+        self.reserve(len)?;
+        self.write(records).inspect_err(|_| self.erase(start, start.offset + len))?;
+        let [from, to] = [start, self.end].map(|at| at.offset / WRITE_BEHIND * WRITE_BEHIND);
+        if from < to {
+            self.file.start_writing(from..to);
+        }
+        Ok(())
+    }
+
+    fn write(&mut self, records: &[Record]) -> Result<()> {
+        let (mut next, mut written, mut last) = (self.end, self.end.offset, self.last);
         let mut write = |bytes: &[u8]| {
             written += bytes.len() as u64;
             self.file.write_at(bytes, written - bytes.len() as u64)
@@ -61,19 +123,19 @@ impl Appender {
                 self.buffer.extend_from_slice(record.payload);
             }
             self.buffer.extend_from_slice(&head.checksum(record));
-            next = Position { offset: head.end(), count: next.count + 1 };
+            (last, next) = (head.offset, head.after());
         }
         write(&self.buffer)?;
-        self.end = next;
+        (self.last, self.end) = (last, next);
         Ok(())
     }
 
     /// A sync is quicker where it does not also have to grow the file.
     fn reserve(&mut self, len: u64) -> Result<()> {
         let needed = self.end.offset + len;
-        if needed > self.reserved {
-            let ahead = needed + self.reserved.clamp(RESERVE.0, RESERVE.1);
-            let reserve = |to| self.file.reserve(self.reserved..to).map(|()| to);
+        if let Some(reserved) = self.reserved.filter(|reserved| needed > *reserved) {
+            let ahead = needed + reserved.clamp(RESERVE.0, RESERVE.1);
+            let reserve = |to| self.file.reserve(reserved..to).map(|()| Some(to));
             self.reserved = match reserve(ahead) {
                 Err(error) if error.is_disk_full() => reserve(needed)?,
                 result => result?,
@@ -82,15 +144,78 @@ impl Appender {
         Ok(())
     }
 
-    /// Makes all frames durable.
-    pub(crate) fn sync(&mut self) -> Result<()> {
-        if self.synced.offset - self.mark.synced.offset >= MARK_LAG {
-            let mark = Mark { synced: self.synced, ..self.mark };
-            self.file.write_at(&mark.encode(self.salt), STAMP_LEN as u64)?;
-            self.mark = mark;
+    /// Takes back the frames from `start` on, which nobody has read and no sync has claimed.
+    pub(crate) fn roll_back(&mut self, start: Position) {
+        if start.offset < self.end.offset {
+            self.erase(start, self.end.offset);
         }
-        self.file.sync()?;
-        self.synced = self.end;
+    }
+
+    /// The zeros are synced, or a power loss could mix the old frames with those that follow. If
+    /// that fails, nothing may follow. A draft is simply cut when it is sealed.
+    fn erase(&mut self, start: Position, end: u64) {
+        self.end = start;
+        if self.reserved.is_some()
+            && let Err(error) =
+                write_zeros(&self.file, start.offset..end).and_then(|()| self.file.sync())
+        {
+            self.file.poison(&error);
+        }
+    }
+
+    fn write_mark(&mut self, mark: Mark) -> Result<()> {
+        self.file.write_at(&mark.encode(self.salt), STAMP_LEN as u64)?;
+        self.mark = mark;
         Ok(())
     }
+
+    /// The sync for all frames so far, unless they are durable. [`Self::finish_sync`] follows it.
+    pub(crate) fn begin_sync(&mut self) -> Option<Syncing> {
+        if self.synced.offset - self.mark.synced.offset >= MARK_LAG {
+            // A mark that stays behind costs only time at the next recovery.
+            let _ = self.write_mark(Mark { synced: self.synced, ..self.mark });
+        }
+        (self.synced != self.end).then(|| Syncing { file: self.file.clone(), end: self.end })
+    }
+
+    /// Says whether the sync was this segment's, and the latest.
+    pub(crate) fn finish_sync(&mut self, sync: &Syncing) -> bool {
+        let news = Arc::ptr_eq(&self.file, &sync.file) && sync.end.offset > self.synced.offset;
+        self.synced = if news { sync.end } else { self.synced };
+        news
+    }
+
+    /// Makes all frames durable.
+    pub(crate) fn sync(&mut self) -> Result<()> {
+        let Some(sync) = self.begin_sync() else { return Ok(()) };
+        sync.run().map(|()| _ = self.finish_sync(&sync))
+    }
+
+    /// Syncs, and moves the mark to the end, for a close.
+    pub(crate) fn settle(&mut self) -> Result<()> {
+        self.sync()?;
+        if self.mark.synced == self.end {
+            return Ok(());
+        }
+        self.write_mark(Mark { synced: self.end, ..self.mark })?;
+        self.file.sync()
+    }
+
+    /// Ends the segment for good, durably. The name of a draft still needs its folder synced.
+    pub(crate) fn seal(&mut self) -> Result<()> {
+        match self.reserved {
+            None => self.file.set_len(self.end.offset)?,
+            // Not cut, since readers have mapped its length.
+            Some(reserved) => self.sync().map(|()| self.file.release(self.end.offset..reserved))?,
+        }
+        self.reserved = self.reserved.map(|_| self.end.offset);
+        self.write_mark(Mark { synced: self.end, sealed: true, last: self.last, ..self.mark })?;
+        self.file.sync()
+    }
+}
+
+fn write_zeros(file: &File, range: Range<u64>) -> Result<()> {
+    let zeros = vec![0; BUFFER];
+    let part = |start: u64| &zeros[..BUFFER.min((range.end - start) as usize)];
+    range.clone().step_by(BUFFER).try_for_each(|start| file.write_at(part(start), start))
 }

@@ -13,15 +13,18 @@
 
 use twox_hash::XxHash3_64;
 
+use super::mark::Position;
 use crate::folder::{FileName, Identity, checksum};
 
-pub(super) const HEAD_LEN: usize = 12;
+pub(crate) const HEAD_LEN: usize = 12;
 /// What a frame takes besides its payload.
 pub(crate) const OVERHEAD: u64 = HEAD_LEN as u64 + 4;
 
 const ALWAYS: u8 = 0x80;
 /// The frame ends a batch. Frames after the last such one are not part of the segment.
 const COMMIT: u8 = 0x01;
+/// The frame only keeps the number of a record that is gone.
+const LOST: u8 = 0x02;
 
 /// Ties checks to one file of one store.
 #[derive(Clone, Copy, Debug)]
@@ -36,18 +39,32 @@ impl Salt {
 /// A payload on its way in. It is hashed here, so that this need not happen under a lock.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Record<'a> {
-    pub(super) payload: &'a [u8],
+    pub(crate) payload: &'a [u8],
+    pub(crate) lost: bool,
     hash: u64,
 }
 
 impl<'a> Record<'a> {
     /// The payload must be shorter than 4 GiB.
+    #[inline]
     pub(crate) fn new(payload: &'a [u8]) -> Self {
-        Self { payload, hash: XxHash3_64::oneshot(payload) }
+        Self { payload, lost: false, hash: XxHash3_64::oneshot(payload) }
+    }
+
+    pub(crate) fn lost() -> Self {
+        Self { lost: true, ..Self::new(&[]) }
+    }
+
+    pub(crate) fn or_lost(payload: Option<&'a [u8]>) -> Self {
+        payload.map_or_else(Self::lost, Self::new)
+    }
+
+    pub(crate) fn frame_len_of(payload_len: u64) -> u64 {
+        payload_len + OVERHEAD
     }
 
     pub(crate) fn frame_len(&self) -> u64 {
-        self.payload.len() as u64 + OVERHEAD
+        Self::frame_len_of(self.payload.len() as u64)
     }
 }
 
@@ -71,7 +88,7 @@ impl Head {
         record: &Record,
         commit: bool,
     ) -> Self {
-        let flags = ALWAYS | if commit { COMMIT } else { 0 };
+        let flags = ALWAYS | if commit { COMMIT } else { 0 } | if record.lost { LOST } else { 0 };
         Self::hashed(salt, offset, record.payload.len() as u32, ordinal, flags)
     }
 
@@ -94,7 +111,7 @@ impl Head {
     #[inline]
     pub(super) fn decode(salt: Salt, offset: u64, bytes: &[u8]) -> Option<Self> {
         let &[c0, c1, c2, l0, l1, l2, l3, o0, o1, o2, o3, flags] = bytes.first_chunk()?;
-        if flags & !COMMIT != ALWAYS {
+        if flags & !(COMMIT | LOST) != ALWAYS {
             return None;
         }
         let (len, ordinal) =
@@ -115,8 +132,19 @@ impl Head {
         (self.checksum(&Record::new(payload)) == *checksum).then_some(payload)
     }
 
-    pub(super) fn commits(&self) -> bool {
+    #[inline]
+    pub(crate) fn commits(&self) -> bool {
         self.flags & COMMIT != 0
+    }
+
+    #[inline]
+    pub(crate) fn is_lost(&self) -> bool {
+        self.flags & LOST != 0
+    }
+
+    #[inline]
+    pub(crate) fn after(&self) -> Position {
+        Position { offset: self.end(), count: self.ordinal.saturating_add(1) }
     }
 
     /// The offset after the frame.

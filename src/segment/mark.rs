@@ -1,9 +1,9 @@
 //! The words between a segment's stamp and its first frame.
 //!
 //! ```text
-//!  80  first sequence number  u64     104  sealed  u64     120  checksum  u64
-//!  88  marked offset          u64     112  zero    u64
-//!  96  frames before it       u64
+//!  80  the owner's word  u64     104  sealed                           u64
+//!  88  marked offset     u64     112  if so, offset of the last frame  u64
+//!  96  frames before it  u64     120  checksum                         u64
 //! ```
 //!
 //! All frames before the marked offset were synced. So a bad frame there is damage, and cannot be
@@ -31,21 +31,28 @@ impl Position {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Mark {
-    /// The number that the owner gives the segment's first frame.
+    /// The owner's word. For a log, the number of the first record.
     pub(crate) first: u64,
     pub(crate) synced: Position,
     /// The segment ends at `synced`, and never changes again.
     pub(crate) sealed: bool,
+    /// In a sealed segment the offset of the last frame, or zero if that is not known.
+    pub(crate) last: u64,
 }
 
 impl Mark {
     pub(crate) fn empty(first: u64) -> Self {
-        Self { first, synced: Position::START, sealed: false }
+        Self { first, synced: Position::START, sealed: false, last: 0 }
+    }
+
+    /// For a log, the number after the last marked record.
+    pub(crate) fn end_number(&self) -> u64 {
+        self.first + u64::from(self.synced.count)
     }
 
     pub(super) fn encode(&self, salt: Salt) -> [u8; WORDS * 8] {
         let Position { offset, count } = self.synced;
-        let mut words = [self.first, offset, count.into(), self.sealed.into(), 0, salt.0];
+        let mut words = [self.first, offset, count.into(), self.sealed.into(), self.last, salt.0];
         words[WORDS - 1] = checksum(&words);
         bytemuck::cast(words)
     }
@@ -55,9 +62,9 @@ impl Mark {
         for _ in 0..4 {
             let mut words = [0_u64; WORDS];
             file.read_at(bytemuck::cast_slice_mut(&mut words), STAMP_LEN as u64)?;
-            let [first, offset, count, sealed, ..] = words;
+            let [first, offset, count, sealed, last, _] = words;
             let synced = Position { offset, count: count as u32 };
-            let mark = Self { first, synced, sealed: sealed == 1 };
+            let mark = Self { first, synced, sealed: sealed == 1, last };
             let least = Position::START.offset + u64::from(synced.count) * OVERHEAD;
             let plausible = (least..1 << 56).contains(&offset) && first < 1 << 62;
             if plausible && mark.encode(salt) == bytemuck::cast::<_, [u8; WORDS * 8]>(words) {

@@ -8,18 +8,29 @@
 //! ever borrowed from a mapping, and those never change.
 
 mod append;
+#[cfg(any(feature = "log", feature = "stores"))]
+mod cache;
 mod frame;
 mod mark;
 mod scan;
+#[cfg(any(feature = "log", feature = "stores"))]
+mod value;
 
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 pub(crate) use append::Appender;
-pub(crate) use frame::{Record, Salt};
+#[cfg(any(feature = "log", feature = "stores"))]
+pub(crate) use cache::Segments;
+pub(crate) use frame::{HEAD_LEN, Head, Record, Salt};
 pub(crate) use mark::{Mark, Position};
 pub(crate) use scan::{Found, Frames, Tail};
+#[cfg(any(feature = "log", feature = "stores"))]
+pub use value::Value;
 
 use crate::error::{Damage, Error, Flaw, Result};
+use crate::folder::{FileName, Folder};
+use crate::lanes::prefetch;
 use crate::report::{Recovery, Report};
 use crate::sys::{Access, File, Map};
 
@@ -27,27 +38,95 @@ use crate::sys::{Access, File, Map};
 #[derive(Debug)]
 pub(crate) struct Segment {
     map: Map,
-    salt: Salt,
+    /// How much of the mapping the file is known to have.
+    len: AtomicU64,
+    pub(crate) salt: Salt,
+    pub(crate) name: FileName,
+    /// As it was when the segment was mapped.
+    pub(crate) mark: Mark,
     path: PathBuf,
-    /// How long the file was when it was mapped.
-    len: u64,
+    file_id: Option<u64>,
 }
 
 impl Segment {
-    /// Maps as much as `file` has.
-    pub(crate) fn map(file: &File, salt: Salt) -> Result<Self> {
-        let len = file.len()?;
-        let map = Map::file(file, len.max(1) as usize, Access::Read)?;
-        Ok(Self { map, salt, path: file.path().to_owned(), len })
+    pub(crate) fn open(folder: &Folder, name: FileName) -> Result<Self> {
+        Self::of(&folder.open_file(name, Access::Read)?, folder, name, 0)
     }
 
+    /// Maps `file`, and unless it is sealed, with room for it to grow to `size`.
+    pub(crate) fn of(file: &File, folder: &Folder, name: FileName, size: u64) -> Result<Self> {
+        let salt = Salt::new(folder.identity(), name);
+        Self::map(file, salt, name, Mark::read(file, salt)?, size)
+    }
+
+    /// Opens a segment even if its stamp or mark is damaged, and notes that in `report`. Returns
+    /// it with its mark if that is sound, and nothing if the file is missing.
+    pub(crate) fn open_battered(
+        folder: &Folder,
+        name: FileName,
+        report: &mut Report,
+    ) -> Result<Option<(Self, Option<Mark>)>> {
+        let file = match folder.open_battered(name, folder.access(), report) {
+            Err(missing @ Error::Damaged(_)) => return report.add(missing).map(|()| None),
+            file => file?,
+        };
+        let salt = Salt::new(folder.identity(), name);
+        let mark = report.note(Mark::read(&file, salt))?;
+        Ok(Some((Self::map(&file, salt, name, mark.unwrap_or(Mark::empty(0)), 0)?, mark)))
+    }
+
+    fn map(file: &File, salt: Salt, name: FileName, mark: Mark, size: u64) -> Result<Self> {
+        let (len, file_id) = file.len_and_id()?;
+        let room = if mark.sealed { 1 } else { (size + size / 8).max(1) };
+        let map = Map::file(file, len.max(room) as usize, Access::Read)?;
+        let len = len.min(map.len() as u64).into();
+        Ok(Self { map, len, salt, name, mark, path: file.path().to_owned(), file_id })
+    }
+
+    /// Takes note of how `file` has grown, unless it is another file or has outgrown the mapping.
+    fn follow(&self, file: &File) -> Result<bool> {
+        let (len, id) = file.len_and_id()?;
+        let fits = id.is_some() && id == self.file_id && len <= self.map.len() as u64;
+        if fits {
+            self.len.store(len, Ordering::Relaxed);
+        }
+        Ok(fits)
+    }
+
+    #[inline]
+    pub(crate) fn len(&self) -> u64 {
+        self.len.load(Ordering::Relaxed)
+    }
+
+    #[cold]
     pub(crate) fn damage(&self, offset: u64, flaw: Flaw) -> Error {
         flaw.at(&self.path, offset)
     }
 
-    fn bytes(&self, from: u64, to: u64) -> &[u8] {
-        let to = to.min(self.len);
+    /// As much of a committed range as the file has.
+    #[inline]
+    pub(crate) fn bytes(&self, from: u64, to: u64) -> &[u8] {
+        let to = to.min(self.len());
         self.map.settled(from.min(to) as usize..to as usize).unwrap_or_default()
+    }
+
+    /// The head of the committed frame at `offset`, if it is sound.
+    #[inline]
+    pub(crate) fn head(&self, offset: u64) -> Option<Head> {
+        Head::decode(self.salt, offset, self.bytes(offset, offset.saturating_add(HEAD_LEN as u64)))
+    }
+
+    /// The committed frame at `offset`, checked.
+    #[inline]
+    pub(crate) fn frame(&self, offset: u64) -> Result<(Head, &[u8])> {
+        // The length is not known yet, but most frames reach this far.
+        for line in 1..4 {
+            prefetch(self.map.base().wrapping_add(offset as usize).wrapping_add(line * 64));
+        }
+        self.head(offset)
+            .filter(|head| head.end() <= self.len())
+            .and_then(|head| Some((head, head.payload(self.bytes(offset, head.end()))?)))
+            .ok_or_else(|| self.damage(offset, Flaw::Record))
     }
 
     /// The frames between two committed positions.
@@ -56,8 +135,8 @@ impl Segment {
     }
 
     /// Finds the true end, and tells `recovery` what lies beyond. Nothing may be appending.
-    pub(crate) fn tail(&self, synced: Position, recovery: &mut Recovery) -> Tail {
-        let tail = Tail::find(self.salt, self.bytes(0, self.len), synced);
+    pub(crate) fn tail(&self, recovery: &mut Recovery) -> Tail {
+        let tail = Tail::find(self.salt, self.bytes(0, self.len()), self.mark.synced);
         recovery.torn += tail.torn;
         if tail.lost > 0 {
             let (path, offset) = (self.path.clone(), tail.end.offset);
@@ -66,22 +145,23 @@ impl Segment {
         tail
     }
 
-    /// Gives `visit` each sound frame before `end`, and `report` all else.
+    /// Gives `visit` each sound frame before `end`, and `report` all else. Returns how many were sound.
     pub(crate) fn check(
         &self,
         end: Position,
         report: &mut Report,
         mut visit: impl FnMut(u64, &[u8]) -> Result<()>,
-    ) -> Result<()> {
+    ) -> Result<u64> {
+        let mut sound = 0;
         for found in self.frames(Position::START, end) {
             match found {
-                Found::Frame(head, payload) => visit(head.offset, payload)?,
+                Found::Frame(head, payload) => visit(head.offset, payload).map(|()| sound += 1)?,
                 bad => report.add(self.damage(bad.offset(), Flaw::Record))?,
             }
         }
-        if self.len < end.offset {
-            report.add(self.damage(self.len, Flaw::CutShort))?;
+        if self.len() < end.offset {
+            report.add(self.damage(self.len(), Flaw::CutShort))?;
         }
-        Ok(())
+        Ok(sound)
     }
 }

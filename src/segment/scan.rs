@@ -94,6 +94,11 @@ pub(crate) struct Tail {
 }
 
 impl Tail {
+    /// Whether the segment ends just at `position`, with nothing after it.
+    pub(crate) fn is_at(&self, position: Position) -> bool {
+        self.end == position && self.written <= position.offset
+    }
+
     /// `file` is the whole file, and `synced` its mark.
     pub(super) fn find(salt: Salt, file: &[u8], synced: Position) -> Self {
         let written = written_len(file).max(Position::START.offset as usize).min(file.len());
@@ -107,7 +112,7 @@ impl Tail {
             torn += 1;
             match found {
                 Found::Frame(head, _) if head.commits() && !broken => {
-                    (end, torn) = (Position { offset: head.end(), count: head.ordinal + 1 }, 0);
+                    (end, torn) = (head.after(), 0);
                 }
                 Found::Frame(..) => {}
                 // Other bad frames are damage, and are kept if a whole batch follows them.

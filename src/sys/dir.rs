@@ -80,26 +80,32 @@ impl Dir {
         unless_missing(File::open(self, name, Op::Open, &options))
     }
 
-    /// Creates an empty file that [`Self::install`] later gives the name `name`.
-    pub(crate) fn create_temp(&self, name: &str) -> Result<File> {
+    /// Creates an empty file, or empties one.
+    pub(crate) fn create_file(&self, name: &str) -> Result<File> {
         let mut options = fs::File::options();
         options.read(true).write(true).create(true).truncate(true);
-        File::open(self, &format!("{name}{TEMP_SUFFIX}"), Op::Create, &options)
+        File::open(self, name, Op::Create, &options)
     }
 
-    /// Syncs `file` and gives it the name `name`, durably, in place of any file of that name.
-    pub(crate) fn install(&self, file: &mut File, name: &str) -> Result<()> {
-        file.sync()?;
-        file.rename(self.join(name))?;
+    /// Creates an empty file that [`Self::install`] later gives the name `name`.
+    pub(crate) fn create_temp(&self, name: &str) -> Result<File> {
+        self.create_file(&format!("{name}{TEMP_SUFFIX}"))
+    }
+
+    /// Gives the synced temporary file its name, durably, in place of any file of that name.
+    pub(crate) fn install(&self, name: &str) -> Result<()> {
+        let temp = self.join(&format!("{name}{TEMP_SUFFIX}"));
+        call(Op::Rename, &temp, || fs::rename(&temp, self.join(name)))?;
         self.sync()
     }
 
     /// Creates or replaces a file. After a crash it is whole, or as it was before.
     pub(crate) fn publish(&self, name: &str, content: &[u8]) -> Result<File> {
-        let mut file = self.create_temp(name)?;
+        let file = self.create_temp(name)?;
         file.write_at(content, 0)?;
-        self.install(&mut file, name)?;
-        Ok(file)
+        file.sync()?;
+        self.install(name)?;
+        Ok(file.renamed(self.join(name)))
     }
 
     /// Removes a file if it is there. Until the folder is synced, a power loss may bring it back.

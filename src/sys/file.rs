@@ -4,9 +4,11 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+use parking_lot::Mutex;
+
 use super::dir::Dir;
 use super::seam::{Op, call};
-use crate::error::{Flaw, Result};
+use crate::error::{Error, Flaw, Result};
 
 /// Whether a file, a mapping or a whole store may be changed through a handle.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,21 +20,21 @@ pub(crate) enum Access {
 #[derive(Debug)]
 pub(crate) struct File {
     pub(super) inner: fs::File,
-    pub(super) dir: Dir,
+    dir: Dir,
     path: PathBuf,
+    /// The system reports a failure to only one of two syncs that overlap.
+    syncing: Mutex<()>,
 }
 
 impl File {
     pub(super) fn open(dir: &Dir, name: &str, op: Op, options: &fs::OpenOptions) -> Result<Self> {
         let path = dir.join(name);
         let inner = call(op, &path, || options.open(&path))?;
-        Ok(Self { inner, dir: dir.clone(), path })
+        Ok(Self { inner, dir: dir.clone(), path, syncing: Mutex::default() })
     }
 
-    pub(super) fn rename(&mut self, to: PathBuf) -> Result<()> {
-        call(Op::Rename, &self.path, || fs::rename(&self.path, &to))?;
-        self.path = to;
-        Ok(())
+    pub(super) fn renamed(self, path: PathBuf) -> Self {
+        Self { path, ..self }
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -40,7 +42,21 @@ impl File {
     }
 
     pub(crate) fn len(&self) -> Result<u64> {
-        call(Op::Read, &self.path, || Ok(self.inner.metadata()?.len()))
+        Ok(self.len_and_id()?.0)
+    }
+
+    /// The length, and where the system has one, what tells this file from another of its name.
+    pub(crate) fn len_and_id(&self) -> Result<(u64, Option<u64>)> {
+        let metadata = call(Op::Read, &self.path, || self.inner.metadata())?;
+        #[cfg(unix)]
+        return Ok((metadata.len(), Some(std::os::unix::fs::MetadataExt::ino(&metadata))));
+        #[cfg(not(unix))]
+        return Ok((metadata.len(), None));
+    }
+
+    /// Only for a file that nobody has mapped.
+    pub(crate) fn set_len(&self, len: u64) -> Result<()> {
+        call(Op::Write, &self.path, || self.inner.set_len(len))
     }
 
     /// Fills `buffer`, or as much of it as the file has, and returns how much that was.
@@ -88,12 +104,39 @@ impl File {
                     result => return Ok(result?),
                 }
             }
-            self.write_again(range)
+            self.rewrite(range)
         })
     }
 
+    /// Gives back the disk blocks of reserved zeros, where the system can. The length stays.
+    pub(crate) fn release(&self, range: Range<u64>) {
+        #[cfg(target_os = "linux")]
+        if range.start < range.end {
+            use rustix::fs::{FallocateFlags, fallocate};
+            let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+            let _ = fallocate(&self.inner, flags, range.start, range.end - range.start);
+        }
+        let _ = range;
+    }
+
+    /// Hints that `range` should start on its way to the disk. It promises nothing.
+    pub(crate) fn start_writing(&self, range: Range<u64>) {
+        #[cfg(target_os = "linux")]
+        // SAFETY: the descriptor is open, and the call touches no memory of ours.
+        unsafe {
+            let descriptor = std::os::fd::AsRawFd::as_raw_fd(&self.inner);
+            let (start, len) = (range.start as _, (range.end - range.start) as _);
+            libc::sync_file_range(descriptor, start, len, libc::SYNC_FILE_RANGE_WRITE);
+        }
+        let _ = range;
+    }
+
     /// Writes what `range` holds over itself, and zeros where the file ends before it.
-    fn write_again(&self, range: Range<u64>) -> io::Result<()> {
+    pub(crate) fn write_again(&self, range: Range<u64>) -> Result<()> {
+        call(Op::Write, &self.path, || self.rewrite(range))
+    }
+
+    fn rewrite(&self, range: Range<u64>) -> io::Result<()> {
         const STEP: u64 = 1 << 18;
         for start in range.clone().step_by(STEP as usize) {
             let mut buffer = vec![0; STEP.min(range.end - start) as usize];
@@ -107,7 +150,17 @@ impl File {
 
     /// Makes the file's content and length durable.
     pub(crate) fn sync(&self) -> Result<()> {
-        self.dir.guard_sync(Op::Sync, &self.path, || self.inner.sync_data())
+        self.sync_after(|| Ok(()))
+    }
+
+    pub(super) fn sync_after(&self, first: impl FnOnce() -> io::Result<()>) -> Result<()> {
+        let _alone = self.syncing.lock();
+        self.dir.guard_sync(Op::Sync, &self.path, || first().and_then(|()| self.inner.sync_data()))
+    }
+
+    /// Refuses all writes to the store from now on.
+    pub(crate) fn poison(&self, cause: &Error) {
+        self.dir.poison(cause);
     }
 }
 

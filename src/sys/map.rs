@@ -93,14 +93,9 @@ impl Map {
 
     /// Makes what was stored through this mapping of `file` durable.
     pub(crate) fn sync(&self, file: &File) -> Result<()> {
-        file.dir.guard_sync(Op::Sync, file.path(), || {
-            // On Linux `fdatasync` covers mapped pages. Elsewhere they must be flushed first,
-            // and flushing alone leaves them in the drive's cache.
-            if !cfg!(target_os = "linux") {
-                self.0.flush()?;
-            }
-            file.inner.sync_data()
-        })
+        // On Linux `fdatasync` covers mapped pages. Elsewhere they must be flushed first, and
+        // flushing alone leaves them in the drive's cache.
+        file.sync_after(|| if cfg!(target_os = "linux") { Ok(()) } else { self.0.flush() })
     }
 }
 

@@ -1,4 +1,6 @@
 //! Tests that need the seam in `sys`: crashes, failing calls and damage, for every type.
 
 mod index;
+#[cfg(feature = "log")]
+mod log;
 mod rig;

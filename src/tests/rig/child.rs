@@ -107,3 +107,30 @@ pub(in crate::tests) fn reopening_beside_forks_is_never_locked<S: Subject>() {
     });
     reopened.unwrap();
 }
+
+/// For the types that have segments.
+#[cfg(target_os = "linux")]
+pub(in crate::tests) fn a_thousand_segments_need_few_descriptors_and_mappings<S: Subject>() {
+    if argument().is_none() {
+        let (test, mut shell) = (rerun(""), Command::new("sh"));
+        shell.args(["-c", "ulimit -n 64 && exec \"$@\"", "sh"]).arg(test.get_program());
+        let output = shell.args(test.get_args()).env(ROLE, "").output().unwrap();
+        let printed = String::from_utf8_lossy(&output.stdout);
+        return assert!(printed.contains("1 passed"), "{output:?}");
+    }
+    let (dir, dest) = (scratch(), scratch());
+    let open = || S::open_with(dir.path(), S::options().segment_size(0)).unwrap();
+    let (store, mut items) = (open(), Vec::new());
+    while !dir.path().join("segment-002000").exists() && !dir.path().join("segment-002001").exists()
+    {
+        items.extend(store.fill(items.len() as u64..items.len() as u64 + 100));
+    }
+    store.backup(dest.path()).unwrap();
+    super::failing::kill(dir.path(), store);
+    for store in [open(), S::open_read_only(dest.path()).unwrap()] {
+        store.assert_has(&items);
+        store.assert_sound();
+        let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
+        assert!((1..=64).contains(&maps.matches("/segment-").count()));
+    }
+}

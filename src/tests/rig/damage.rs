@@ -57,7 +57,7 @@ impl Specimen {
         let store = S::open(dir.path()).unwrap();
         store.assert_sound();
         let kept: BTreeMap<_, _> = store.items().map(Result::unwrap).collect();
-        assert_eq!(recovery.kept, store.len());
+        assert!(recovery.kept == store.len() && kept.len() as u64 <= recovery.kept);
         let admitted = recovery.lost > 0 || recovery.torn > 0 || !recovery.problems.is_empty();
         assert!(kept == self.items || admitted || !self.closed, "{recovery:?}");
         store.assert_has(&store.fill(1 << 32..(1 << 32) + 3));

@@ -43,6 +43,7 @@ pub(in crate::tests) trait Subject: Sized + Send + Sync + 'static {
     const DELETES: bool = false;
     /// A batch is there whole or not at all.
     const ATOMIC: bool = false;
+    const SEGMENT_SIZE: u64 = 16 << 10;
 
     fn put(&self, item: Item) -> Result<Address>;
     fn put_batch(&self, items: &[Item]) -> Result<Vec<Address>>;
@@ -69,7 +70,7 @@ pub(in crate::tests) trait Subject: Sized + Send + Sync + 'static {
 
     /// Small files and buffers, so that a little data takes the rare paths.
     fn options() -> Options {
-        Options::new().durability(crate::Durability::OnFlush)
+        Options::new().durability(crate::Durability::OnFlush).segment_size(Self::SEGMENT_SIZE)
     }
 
     fn open(dir: &Path) -> Result<Self> {

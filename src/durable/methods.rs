@@ -1,0 +1,114 @@
+//! The methods that every type has, written once so that they behave the same.
+
+/// For a type `{ engine: Handle<E> }` with a constant `DURABILITY` and a function
+/// `start(&Path, Intent, &Options) -> Result<E>`. `E` has `len`, `verify`, `backup` and `recovery`.
+macro_rules! common_methods {
+    () => {
+        /// Opens the store in the folder `dir` for writing. It is created if there is none, and
+        /// recovered if its last writer did not close it. Otherwise no keys or records are read.
+        ///
+        /// # Errors
+        ///
+        /// [`Locked`](crate::Error::Locked) if it has a writer,
+        /// [`Mismatch`](crate::Error::Mismatch) if it has another type, other sizes or a newer
+        /// format, and [`Damaged`](crate::Error::Damaged) if files or synced data are missing.
+        pub fn open(dir: impl AsRef<std::path::Path>) -> crate::Result<Self> {
+            Self::open_with(dir, crate::Options::new())
+        }
+
+        /// Opens the store for reading, and creates and changes nothing. The handle sees what a
+        /// writer in another process writes, and never holds that writer back.
+        ///
+        /// # Errors
+        ///
+        /// [`NoStore`](crate::Error::NoStore) if there is none, and
+        /// [`NeedsRecovery`](crate::Error::NeedsRecovery) if it was not closed and has no writer.
+        /// Reads may give that error too, while a new writer recovers it.
+        pub fn open_read_only(dir: impl AsRef<std::path::Path>) -> crate::Result<Self> {
+            Self::open_with(dir, crate::Options::new().read_only(true))
+        }
+
+        /// Opens the store with other than the default [`Options`](crate::Options).
+        pub fn open_with(
+            dir: impl AsRef<std::path::Path>,
+            options: crate::Options,
+        ) -> crate::Result<Self> {
+            let engine = Self::start(dir.as_ref(), options.intent(), &options)?;
+            let durability = options.durability_or(Self::DURABILITY);
+            Ok(Self { engine: crate::durable::Handle::new(engine, durability)? })
+        }
+
+        /// Mends a damaged store in place: keeps all that is intact, and says what was lost. It
+        /// reads every file, and is safe to interrupt. The store must have no writer.
+        pub fn repair(dir: impl AsRef<std::path::Path>) -> crate::Result<crate::Recovery> {
+            let intent = crate::folder::Intent::Repair;
+            let engine = Self::start(dir.as_ref(), intent, &crate::Options::new())?;
+            crate::durable::Durable::close(&engine)?;
+            Ok(engine.recovery().cloned().unwrap_or_default())
+        }
+
+        /// What recovery did, if this handle's open had to recover the store.
+        pub fn recovery(&self) -> Option<&crate::Recovery> {
+            self.engine.recovery()
+        }
+
+        /// The number of keys, records or objects. Writes that are under way may be counted.
+        pub fn len(&self) -> u64 {
+            self.engine.len()
+        }
+
+        /// Whether [`len`](Self::len) is zero.
+        pub fn is_empty(&self) -> bool {
+            self.len() == 0
+        }
+
+        /// Makes every write that has returned durable, while reads and writes go on. Threads
+        /// that flush at the same time share a sync.
+        ///
+        /// # Errors
+        ///
+        /// After a sync has failed, this and all writes give
+        /// [`Poisoned`](crate::Error::Poisoned) until the store is reopened.
+        pub fn flush(&self) -> crate::Result<()> {
+            crate::durable::Durable::flush(&*self.engine)
+        }
+
+        /// Reads and checks all live data, while reads and writes go on. Damage is listed in the
+        /// report; an error means that the check itself could not be made.
+        pub fn verify(&self) -> crate::Result<crate::Report> {
+            self.engine.verify()
+        }
+
+        /// Makes the folder `dest` a durable, closed store that holds at least all that was
+        /// written before this call, while reads and writes go on.
+        ///
+        /// An earlier backup of this store in `dest` gets what it lacks, and stays usable if this
+        /// one is interrupted.
+        ///
+        /// # Errors
+        ///
+        /// [`Mismatch`](crate::Error::Mismatch) if `dest` holds another store, or a backup with
+        /// writes of its own that this one would destroy.
+        pub fn backup(&self, dest: impl AsRef<std::path::Path>) -> crate::Result<crate::Backup> {
+            self.engine.backup(dest.as_ref())
+        }
+
+        /// Syncs everything and marks the store clean, so that the next open has nothing to
+        /// recover. Dropping the handle does the same, but cannot report an error.
+        pub fn close(mut self) -> crate::Result<()> {
+            self.engine.shut()
+        }
+    };
+}
+pub(crate) use common_methods;
+
+/// `Debug` for a type with those methods, whose engine has `folder`.
+macro_rules! debug_as {
+    ($name:literal) => {
+        fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            let path = crate::durable::Durable::folder(&*self.engine).map(|folder| folder.path());
+            f.debug_struct($name).field("path", &path).field("len", &self.len()).finish()
+        }
+    };
+}
+pub(crate) use debug_as;

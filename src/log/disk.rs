@@ -1,0 +1,153 @@
+//! A log on disk: appending and syncing.
+//!
+//! Segments are numbered from 1, and each names its first record. A batch never spans two. A
+//! segment is sealed before the next is made, so only the last can have a torn end.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use parking_lot::Mutex;
+
+use super::positions::{Place, Positions};
+use super::read::Scanned;
+use crate::durable::{Durable, SyncGate};
+use crate::error::{Error, Result};
+use crate::folder::{Folder, Role};
+use crate::lanes::{Lanes, Pages};
+use crate::report::Recovery;
+use crate::segment::{Appender, Position, Record, Segments};
+
+#[derive(Debug)]
+pub(super) struct Disk {
+    pub(super) folder: Arc<Folder>,
+    pub(super) segments: Segments,
+    pub(super) positions: Positions<Lanes>,
+    /// For a read-only handle: the records that it knows of.
+    pub(super) known: Option<AtomicU64>,
+    /// The segment that was last searched because the table failed.
+    pub(super) scanned: Mutex<Scanned>,
+    pub(super) writer: Mutex<Writer>,
+    pub(super) gate: SyncGate,
+    pub(super) segment_size: u64,
+    /// Records are shown only once they are synced, so that a failed append can be taken back.
+    pub(super) every_write: bool,
+    pub(super) recovery: Option<Recovery>,
+}
+
+#[derive(Debug)]
+pub(super) struct Writer {
+    /// The last segment, and unless that is sealed, its appender.
+    pub(super) number: u64,
+    pub(super) appender: Option<Appender>,
+    /// The number of the next record.
+    pub(super) next: u64,
+    /// How much of the last segment readers may see.
+    pub(super) shown: Position,
+}
+
+impl Disk {
+    pub(super) fn append(&self, records: &[Record]) -> Result<Range<u64>> {
+        let writer = &mut *self.writer.lock();
+        // Under the lock, so that nothing is added after a failed sync has cleaned up.
+        self.folder.begin_write()?;
+        let numbers = writer.next..writer.next + records.len() as u64;
+        if records.is_empty() {
+            return Ok(numbers);
+        }
+        let len = records.iter().map(Record::frame_len).sum();
+        if writer.appender.as_ref().is_some_and(|last| last.is_full_for(len, self.segment_size)) {
+            self.seal(writer)?;
+        }
+        let appender = match &mut writer.appender {
+            Some(appender) => appender,
+            none => {
+                let appender = self.create_segment(writer.number + 1, writer.next)?;
+                (writer.number, writer.shown) = (writer.number + 1, appender.end());
+                none.insert(appender)
+            }
+        };
+        self.positions.reserve(numbers.end)?;
+        let mut offset = appender.end().offset;
+        appender.append(records)?;
+        for (seq, record) in numbers.clone().zip(records) {
+            self.positions.set(seq, Place { segment: writer.number, offset });
+            offset += record.frame_len();
+        }
+        writer.next = numbers.end;
+        if !self.every_write {
+            let end = appender.end();
+            self.show(writer, numbers.end, end);
+        }
+        Ok(numbers)
+    }
+
+    fn show(&self, writer: &mut Writer, count: u64, end: Position) {
+        if count > self.positions.count() {
+            writer.shown = end;
+            self.positions.publish(count);
+        }
+    }
+
+    fn seal(&self, writer: &mut Writer) -> Result<()> {
+        let Some(appender) = &mut writer.appender else { return Ok(()) };
+        appender.sync()?;
+        let end = appender.end();
+        self.show(writer, writer.next, end);
+        writer.appender.as_mut().map_or(Ok(()), Appender::seal)?;
+        writer.appender = None;
+        Ok(())
+    }
+
+    /// The table is synced here, so that a recovery need fill in only the last segment's part.
+    pub(super) fn create_segment(&self, number: u64, first: u64) -> Result<Appender> {
+        let most = Place::LAST_SEGMENT.saturating_mul(self.segment_size);
+        Error::check_size("a log", number.saturating_mul(self.segment_size), most)?;
+        let lanes = &self.positions.0;
+        lanes.sync()?;
+        let appender = Appender::create(&self.folder, Role::Segment.file(number), first)?;
+        self.folder.save(|state| (state.segment, state.pages) = (number, lanes.end().0.into()))?;
+        Ok(appender)
+    }
+
+    fn sync(&self) -> Result<()> {
+        self.folder.dir().check_healthy()?;
+        let (sync, count) = {
+            let writer = &mut *self.writer.lock();
+            (writer.appender.as_mut().and_then(Appender::begin_sync), writer.next)
+        };
+        let Some(sync) = sync else { return Ok(()) };
+        sync.run()?;
+        let writer = &mut *self.writer.lock();
+        if writer.appender.as_mut().is_some_and(|appender| appender.finish_sync(&sync)) {
+            self.show(writer, count, sync.end);
+        }
+        Ok(())
+    }
+}
+
+impl Durable for Disk {
+    fn folder(&self) -> Option<&Folder> {
+        Some(&self.folder)
+    }
+
+    fn flush(&self) -> Result<()> {
+        self.gate.pass(|| {
+            self.sync().inspect_err(|_| {
+                let writer = &mut *self.writer.lock();
+                writer.appender.iter_mut().for_each(|appender| appender.roll_back(writer.shown));
+            })
+        })
+    }
+
+    fn close(&self) -> Result<()> {
+        let Some(folder) = self.written_folder()? else { return Ok(()) };
+        let (writer, lanes) = (&mut *self.writer.lock(), &self.positions.0);
+        writer.appender.as_mut().map_or(Ok(()), Appender::settle)?;
+        lanes.sync()?;
+        folder.save(|state| {
+            (state.clean, state.len) = (true, writer.next);
+            (state.segment, state.pages) = (writer.number, lanes.end().0.into());
+        })
+    }
+}

@@ -1,0 +1,144 @@
+//! [`Log`]: records in order, read back by number.
+
+mod disk;
+mod engine;
+mod memory;
+mod open;
+mod positions;
+mod read;
+mod repair;
+
+use std::ops::Range;
+use std::path::Path;
+
+use engine::Engine;
+
+use crate::durable::{Handle, common_methods, debug_as};
+use crate::error::{Error, Result};
+use crate::folder::Intent;
+use crate::options::{Durability, Options};
+use crate::segment::{Record, Value};
+
+/// The size of a [`Log`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LogStats {
+    /// The number of records.
+    pub len: u64,
+    /// The number of segment files.
+    pub segments: u64,
+    /// The space that all its files take, or its records if it is in memory.
+    pub bytes_on_disk: u64,
+}
+
+/// An append-only sequence of records, numbered 0, 1, 2, ...
+///
+/// By default a record is on disk when [`append`](Self::append) returns, and cannot be read
+/// before. Threads that append at the same time share their syncs. Reads take no writer's lock and
+/// do not copy.
+///
+/// ```
+/// use lanetrie::Log;
+///
+/// # let dir = tempfile::tempdir()?;
+/// let log = Log::open(&dir)?;
+/// assert_eq!(log.append(b"opened")?, 0);
+/// assert_eq!(log.append_batch(&[b"debit 5", b"credit 5"])?, 1..3);
+/// assert_eq!(log.get(1)?.unwrap(), b"debit 5");
+/// for record in log.iter_from(1) {
+///     let (seq, bytes) = record?;
+///     println!("{seq}: {bytes:?}");
+/// }
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+///
+/// A plain `cp -r` of the folder, made while a writer appends, opens as a prefix of the log with
+/// at least all that was appended before the copy began.
+pub struct Log {
+    engine: Handle<Engine>,
+}
+
+impl Log {
+    /// The most bytes in a record: 2 GiB.
+    pub const MAX_RECORD: usize = 1 << 31;
+    /// The most bytes in a batch, counting 16 more for each record: 32 GiB.
+    const MAX_BATCH: u64 = 1 << 35;
+    const DURABILITY: Durability = Durability::EveryWrite;
+
+    fn start(dir: &Path, intent: Intent, options: &Options) -> Result<Engine> {
+        let every_write = options.durability_or(Self::DURABILITY) == Durability::EveryWrite;
+        disk::Disk::open(dir, intent, options.segment_size, every_write).map(Engine::on_disk)
+    }
+
+    common_methods!();
+
+    /// An empty log that lives in memory, and is gone when dropped.
+    pub fn in_memory() -> Result<Self> {
+        Ok(Self { engine: Handle::new(Engine::in_memory()?, Durability::OnFlush)? })
+    }
+
+    /// Appends a record and returns its number. It costs one write, and by default one sync.
+    ///
+    /// # Errors
+    ///
+    /// [`TooLarge`](Error::TooLarge) beyond [`MAX_RECORD`](Self::MAX_RECORD), and
+    /// [`Io`](Error::Io) if the disk is full or fails. With the default [`Durability`], a failed
+    /// append leaves nothing.
+    pub fn append(&self, record: &[u8]) -> Result<u64> {
+        Error::check_size("a record", record.len() as u64, Self::MAX_RECORD as u64)?;
+        Ok(self.write(&[Record::new(record)])?.start)
+    }
+
+    /// Appends `records` with one sync, and returns their numbers. Readers, and the log after an
+    /// error or a crash, have all of them or none. A batch may have up to 32 GiB.
+    pub fn append_batch(&self, records: &[&[u8]]) -> Result<Range<u64>> {
+        let sizes = records.iter().map(|record| record.len() as u64);
+        Error::check_size("a record", sizes.clone().max().unwrap_or(0), Self::MAX_RECORD as u64)?;
+        Error::check_size("a batch", sizes.map(Record::frame_len_of).sum(), Self::MAX_BATCH)?;
+        self.write(&records.iter().map(|record| Record::new(record)).collect::<Vec<_>>())
+    }
+
+    /// Uses up the next number without a record, as [`repair`](Self::repair) does for one that is
+    /// lost. This is for copying such a log with its numbers unchanged.
+    pub fn skip(&self) -> Result<u64> {
+        Ok(self.write(&[Record::lost()])?.start)
+    }
+
+    fn write(&self, records: &[Record]) -> Result<Range<u64>> {
+        let numbers = self.engine.append(records)?;
+        match self.engine.wrote(records.len() as u64) {
+            // An earlier sync has covered the records, so they stand.
+            Err(_) if self.engine.is_durable(numbers.end) => Ok(numbers),
+            result => result.map(|()| numbers),
+        }
+    }
+
+    /// The record with the number `seq`. There is none beyond the end, nor where
+    /// [`repair`](Self::repair) has given one up. It costs about two cache misses and the checksum.
+    ///
+    /// # Errors
+    ///
+    /// [`Damaged`](Error::Damaged) if this record fails its checksum.
+    #[inline]
+    pub fn get(&self, seq: u64) -> Result<Option<Value>> {
+        Ok(self.engine.get(seq)?.and_then(|stored| stored.value))
+    }
+
+    /// The records from `seq` to what is now the end, in order, with their numbers. A damaged
+    /// record comes as an error, and the iteration goes on past it.
+    ///
+    /// To follow a growing log, call it again with the number after the last.
+    pub fn iter_from(&self, seq: u64) -> impl Iterator<Item = Result<(u64, Value)>> + '_ {
+        (seq..self.len())
+            .filter_map(|seq| Some(self.get(seq).transpose()?.map(|bytes| (seq, bytes))))
+    }
+
+    /// Its size. This lists the folder.
+    pub fn stats(&self) -> Result<LogStats> {
+        self.engine.stats()
+    }
+}
+
+impl std::fmt::Debug for Log {
+    debug_as!("Log");
+}

@@ -1,0 +1,85 @@
+//! Writing damaged segments again, with an empty frame in the place of each lost record, so that
+//! all others keep their numbers.
+
+use crate::error::{Flaw, Result};
+use crate::folder::{FileName, Folder, Role};
+use crate::report::{Recovery, Report};
+use crate::segment::{Appender, Found, Position, Record, Segment};
+
+pub(super) fn mend_segments(folder: &Folder) -> Result<Recovery> {
+    let (mut recovery, mut report) = (Recovery::default(), Report::default());
+    let numbers = folder.numbers(Role::Segment)?;
+    // No crash or damage makes a gap this wide: such a name is a stray one.
+    let listed = numbers.iter().rfind(|number| **number <= numbers.len() as u64 + 10_000);
+    let last = listed.copied().unwrap_or(0);
+    if folder.state().segment > last {
+        report.add(Flaw::Missing.at(folder.path_of(Role::Segment.file(last + 1)), 0))?;
+    }
+
+    // A segment's first number is in its mark, or follows from the sealed one before it. Where it
+    // is not known, the segment's records are lost, as they could be given wrong numbers.
+    let (mut firsts, mut follows) = (Vec::new(), Some(0));
+    for name in (1..=last).map(|number| Role::Segment.file(number)) {
+        let mark = Segment::open_battered(folder, name, &mut report)?.and_then(|(_, mark)| mark);
+        firsts.push(mark.map(|mark| mark.first).or(follows));
+        follows = mark.filter(|mark| mark.sealed).map(|mark| mark.end_number());
+    }
+    let mut kept = 0;
+    for (index, first) in firsts.iter().enumerate() {
+        let name = Role::Segment.file(index as u64 + 1);
+        let end = firsts[index + 1..].iter().find_map(|first| *first);
+        let Some(first) = first.or(end) else {
+            folder.remove(name)?;
+            continue;
+        };
+        let count = end.map(|end| end.saturating_sub(first).min(u32::MAX.into()) as u32);
+        mend(folder, name, first, count, &mut recovery, &mut report)?;
+        kept = name.number;
+    }
+    folder.dir().sync()?;
+    folder.save(|state| (state.clean, state.segment) = (false, kept))?;
+    recovery.problems.append(&mut report.problems);
+    Ok(recovery)
+}
+
+/// Makes `name` a sound segment of `count` records, or without a count, of as many as it had.
+fn mend(
+    folder: &Folder,
+    name: FileName,
+    first: u64,
+    count: Option<u32>,
+    recovery: &mut Recovery,
+    report: &mut Report,
+) -> Result<()> {
+    let old = Segment::open_battered(folder, name, &mut Report::default())?;
+    let (mut end, mut wanted) = (Position::START, count.unwrap_or(0));
+    if let Some((segment, mark)) = &old {
+        end = segment.tail(recovery).end;
+        wanted = count.unwrap_or(end.count.max(segment.mark.synced.count));
+        let sound = segment.check(end, report, |_, _| Ok(()))?;
+        let ends_well = mark.is_some_and(|mark| mark.sealed || count.is_none());
+        if ends_well && sound == wanted.into() && end.count == wanted {
+            return Ok(());
+        }
+    }
+
+    let temp = folder.dir().create_temp(&name.to_string())?;
+    let mut appender = Appender::draft(temp, folder, name, first)?;
+    let frames = old.iter().flat_map(|(segment, _)| segment.frames(Position::START, end));
+    let mut sound = frames
+        .filter_map(
+            |found| if let Found::Frame(head, bytes) = found { Some((head, bytes)) } else { None },
+        )
+        .peekable();
+    let mut records = (0..wanted).map(|ordinal| {
+        let frame = sound.next_if(|(head, _)| head.ordinal == ordinal);
+        recovery.lost += u64::from(frame.is_none());
+        Record::or_lost(frame.filter(|(head, _)| !head.is_lost()).map(|(_, bytes)| bytes))
+    });
+    while appender.end().count < wanted {
+        appender.append(&records.by_ref().take(1024).collect::<Vec<_>>())?;
+    }
+    appender.seal()?;
+    drop((appender, old));
+    folder.dir().install(&name.to_string())
+}
