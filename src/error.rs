@@ -61,12 +61,15 @@ pub enum Error {
     },
     /// A write was asked of a read-only handle.
     ReadOnly,
-    /// An earlier sync failed, so the handle refuses writes until the store is reopened.
+    /// An earlier sync failed, or a write could be neither finished nor undone. The handle refuses
+    /// writes until the store is reopened.
     #[non_exhaustive]
     Poisoned {
-        /// The message of the failed sync.
+        /// The message of that failure.
         cause: String,
     },
+    /// A `WriteBatch` was asked for while another is open.
+    BatchOpen,
     /// More keys share one hash than a page holds. The write was not made.
     #[non_exhaustive]
     Collisions {
@@ -114,8 +117,9 @@ impl fmt::Display for Error {
             Self::ReadOnly => f.write_str("the store was opened read-only"),
             Self::Poisoned { cause } => write!(
                 f,
-                "writes are refused until the store is reopened, because a sync failed: {cause}"
+                "writes are refused until the store is reopened, because of an earlier failure: {cause}"
             ),
+            Self::BatchOpen => f.write_str("another write batch is open; commit or drop it first"),
             Self::Collisions { limit } => {
                 write!(f, "more than {limit} keys have the same hash")
             }

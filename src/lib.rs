@@ -20,6 +20,8 @@ mod options;
 mod platform;
 mod report;
 mod segment;
+#[cfg(feature = "stores")]
+mod store;
 mod sys;
 #[cfg(test)]
 mod tests;
@@ -31,7 +33,12 @@ pub use error::{Damage, Error, Flaw, Result};
 pub use index::{Index, IndexStats, Inserted, TrieStats};
 #[cfg(feature = "log")]
 pub use log::{Log, LogStats};
-pub use options::{Durability, Options};
+pub use options::{Compression, Durability, Options};
 pub use report::{Backup, Recovery, Report};
 #[cfg(any(feature = "log", feature = "stores"))]
 pub use segment::Value;
+#[cfg(feature = "stores")]
+pub use store::{
+    Compaction, ContentStore, Digest, KvStore, ObjectStore, ParseDigestError, Reader, StoreStats,
+    WriteBatch,
+};

@@ -25,6 +25,24 @@ pub enum Durability {
     OnFlush,
 }
 
+/// How the stores compress values. A value is stored as it is unless it shrinks by an eighth.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Compression {
+    /// Not at all.
+    None,
+    /// Fast, and good for values of a few hundred bytes and more.
+    Lz4,
+    /// Smaller and slower. Once a handle has written 256 KiB of small values, a dictionary is
+    /// trained on them and kept in the store, so that small similar values shrink too. Reading
+    /// such values needs the `zstd` feature as well.
+    #[cfg(feature = "zstd")]
+    Zstd {
+        /// From 1, the fastest, to 22. Zero is zstd's default.
+        level: i32,
+    },
+}
+
 /// Settings for `open_with`. None of them is stored, so each open may choose anew. A type ignores
 /// those that do not concern it.
 ///
@@ -45,6 +63,8 @@ pub struct Options {
     pub(crate) larger_than_memory: bool,
     pub(crate) pending_limit: usize,
     pub(crate) segment_size: u64,
+    pub(crate) compression: Compression,
+    pub(crate) garbage_share: f64,
 }
 
 impl Default for Options {
@@ -56,6 +76,8 @@ impl Default for Options {
             larger_than_memory: false,
             pending_limit: 32 << 20,
             segment_size: 128 << 20,
+            compression: Compression::Lz4,
+            garbage_share: 0.3,
         }
     }
 }
@@ -99,6 +121,17 @@ impl Options {
     /// 128 MiB. A size below 4 KiB or above 1 GiB counts as that bound.
     pub fn segment_size(self, segment_size: u64) -> Self {
         Self { segment_size: segment_size.clamp(4 << 10, 1 << 30), ..self }
+    }
+
+    /// How a `KvStore`, `ObjectStore` or `ContentStore` compresses new values. The default is LZ4.
+    pub fn compression(self, compression: Compression) -> Self {
+        Self { compression, ..self }
+    }
+
+    /// The share of a store's bytes, from 0 to 1, that must be garbage before a background thread
+    /// compacts it. The default is 0.3. With 1 it is compacted only when asked.
+    pub fn garbage_share(self, share: f64) -> Self {
+        Self { garbage_share: if share < 1.0 { share.max(0.0) } else { 1.0 }, ..self }
     }
 
     /// A reader has nothing to sync.

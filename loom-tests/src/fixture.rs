@@ -34,6 +34,12 @@ impl Tiny {
         assert_eq!(self.insert(key, value_of(key)), None);
     }
 
+    pub(crate) fn replace(&self, key: u64, old: u32, new: Option<u32>) {
+        let new = new.map(u32::to_le_bytes);
+        let (key, new) = (key.to_le_bytes(), new.as_ref().map(|new| &new[..]));
+        assert!(self.0.replace(&key, Some(&old.to_le_bytes()), new).unwrap());
+    }
+
     pub(crate) fn get(&self, key: u64) -> Option<u32> {
         let mut value = [0; 4];
         let glance = self.0.glance(&key.to_le_bytes(), &mut value);

@@ -183,3 +183,38 @@ fn a_log_record_that_is_counted_has_its_position_and_its_frame() {
         reader.join().unwrap();
     });
 }
+
+#[test]
+fn reads_during_replaces_and_a_remove_never_go_back() {
+    // The first replace takes the vacant slot. The second has to copy the leaf, and the third reuses it.
+    let [key] = keys([0]);
+    check(2, move || {
+        let trie = Tiny::new(Reuse::AtOnce, &[]);
+        trie.insert(key, 1);
+        let reader = trie.spawn(move |trie| [trie.get(key), trie.get(key)]);
+        (1..4).for_each(|old| trie.replace(key, old, Some(old + 1)));
+        let seen = reader.join().unwrap().map(Option::unwrap);
+        assert!(seen.is_sorted() && (1..=4).contains(&seen[1]), "{seen:?}");
+    });
+    check(3, move || {
+        let trie = Tiny::new(Reuse::AtOnce, &[]);
+        trie.insert(key, 1);
+        let reader = trie.spawn(move |trie| [trie.get(key), trie.get(key)]);
+        trie.replace(key, 1, Some(2));
+        trie.replace(key, 2, None);
+        let seen = reader.join().unwrap().map(|value| value.unwrap_or(3));
+        assert!(seen.is_sorted(), "{seen:?}");
+    });
+}
+
+#[test]
+fn a_remove_during_a_split_stays_removed() {
+    let [a, b, c] = keys([0b0000, 0b1000, 0b0100]);
+    check(3, move || {
+        let trie = Tiny::new(Reuse::AtOnce, &[a, b]);
+        let other = trie.spawn(move |trie| trie.replace(a, value_of(a), None));
+        trie.add(c);
+        other.join().unwrap();
+        trie.assert_holds(&[b, c]);
+    });
+}

@@ -9,13 +9,14 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
+use twox_hash::XxHash3_64;
 
 pub(crate) use header::{HEADER, State};
 pub(crate) use name::{FileName, Role};
 pub(crate) use open::Intent;
 pub(crate) use stamp::{Identity, Kind, STAMP_LEN, Schema, checksum, diverged, same};
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Flaw, Result};
 use crate::report::Report;
 use crate::sys::{Access, Dir, File, WriterLock};
 
@@ -44,6 +45,10 @@ impl Folder {
 
     pub(crate) fn path_of(&self, name: FileName) -> PathBuf {
         self.dir.join(&name.to_string())
+    }
+
+    pub(crate) fn missing(&self, name: FileName) -> Error {
+        Flaw::Missing.at(self.path_of(name), 0)
     }
 
     pub(crate) fn identity(&self) -> &Identity {
@@ -86,10 +91,13 @@ impl Folder {
 
     #[cold]
     fn first_write(&self) -> Result<()> {
-        match self.access() {
-            Access::Read => Err(Error::ReadOnly),
-            Access::Write => self.save(|state| state.clean = false),
-        }
+        self.check_writable()?;
+        self.save(|state| state.clean = false)
+    }
+
+    /// Fails if this handle may not write, and changes nothing.
+    pub(crate) fn check_writable(&self) -> Result<()> {
+        if self.lock.is_some() { self.dir.check_healthy() } else { Err(Error::ReadOnly) }
     }
 
     /// Whether this handle has begun to write, and so has something to close.
@@ -160,6 +168,27 @@ impl Folder {
     /// Creates or replaces a file, atomically and durably, with its stamp and then `content`.
     pub(crate) fn publish(&self, name: FileName, content: &[u8]) -> Result<File> {
         self.dir.publish(&name.to_string(), &[&self.identity.stamp(name), content].concat())
+    }
+
+    /// Creates or replaces a file with `content` and its checksum, atomically and durably.
+    pub(crate) fn write_whole(&self, name: FileName, content: &[u8]) -> Result<()> {
+        let sum = XxHash3_64::oneshot(content).to_le_bytes();
+        self.publish(name, &[&(content.len() as u64).to_le_bytes(), &sum, content].concat())
+            .map(drop)
+    }
+
+    /// The content of a file from [`Self::write_whole`].
+    pub(crate) fn read_whole(&self, name: FileName) -> Result<Vec<u8>> {
+        let (file, mut head) = (self.open_file(name, Access::Read)?, [0_u64; 2]);
+        file.read_at(bytemuck::cast_slice_mut(&mut head), STAMP_LEN as u64)?;
+        let (start, [len, sum]) = (STAMP_LEN as u64 + 16, head);
+        let damaged = || Flaw::Record.at(file.path(), STAMP_LEN as u64);
+        if start.checked_add(len) != Some(file.len()?) {
+            return Err(damaged());
+        }
+        let mut content = vec![0; len as usize];
+        file.read_at(&mut content, start)?;
+        if XxHash3_64::oneshot(&content) == sum { Ok(content) } else { Err(damaged()) }
     }
 
     pub(crate) fn remove(&self, name: FileName) -> Result<()> {

@@ -11,6 +11,10 @@ pub(crate) enum Role {
     /// Marks a first backup until it is whole.
     Unfinished = 4,
     Segment = 5,
+    /// Says which of a store's segments are live.
+    Current = 6,
+    Spare = 7,
+    Blob = 8,
 }
 
 /// Each role's name. One that ends in a dash is followed by the file's number.
@@ -20,6 +24,9 @@ const NAMES: &[(Role, &str)] = &[
     (Role::Journal, "journal-"),
     (Role::Unfinished, "UNFINISHED-BACKUP"),
     (Role::Segment, "segment-"),
+    (Role::Current, "CURRENT"),
+    (Role::Spare, "CURRENT-SPARE"),
+    (Role::Blob, "blob-"),
 ];
 
 impl Role {

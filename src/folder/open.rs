@@ -62,11 +62,8 @@ impl Folder {
         if let Some(other) = any_identity(&dir, files.get(1..).unwrap_or_default()) {
             same(header.path(), "store id", identity.id_text(), other.id_text())?;
         }
-        if let Intent::Backup(source) = intent
-            && identity.seeds != source.seeds
-        {
-            let expected = "a backup of this store".to_owned();
-            same(header.path(), "store id", identity.id_text(), expected)?;
+        if let Intent::Backup(source) = intent {
+            source.check_kin(&identity, header.path())?;
         }
         if access == Access::Write {
             remove_temporaries(&dir, &names)?;

@@ -98,6 +98,16 @@ impl Identity {
         Ok(Self { id: sys::random()?, ..*self })
     }
 
+    /// Fails unless `other`, read from `path`, is a backup or the source of this store.
+    pub(crate) fn check_kin(&self, other: &Self, path: &Path) -> Result<()> {
+        let expected = "that of a backup of this store".to_owned();
+        if self.seeds == other.seeds {
+            Ok(())
+        } else {
+            same(path, "store id", other.id_text(), expected)
+        }
+    }
+
     /// The stamp of this store's file `name`.
     pub(crate) fn stamp(&self, name: FileName) -> [u8; STAMP_LEN] {
         let Schema { kind, key_size, value_size } = self.schema;

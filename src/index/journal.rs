@@ -3,7 +3,7 @@
 //! Each frame holds whole pairs, key then value. The header names the journal, so that a missing
 //! one is noticed. An older one that a crash brought back holds only true pairs, and does no harm.
 
-use crate::error::{Flaw, Result};
+use crate::error::Result;
 use crate::folder::{Folder, Role};
 use crate::report::{Recovery, Report};
 use crate::segment::{Appender, Position, Record, Segment};
@@ -54,7 +54,7 @@ pub(super) fn replay(
 ) -> Result<()> {
     let (numbers, current) = (folder.numbers(Role::Journal)?, folder.state().segment);
     if current != 0 && !numbers.contains(&current) {
-        report.add(Flaw::Missing.at(folder.path_of(Role::Journal.file(current)), 0))?;
+        report.add(folder.missing(Role::Journal.file(current)))?;
     }
     for name in numbers.into_iter().map(|number| Role::Journal.file(number)) {
         if let Some((segment, _)) = Segment::open_battered(folder, name, report)? {

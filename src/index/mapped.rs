@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::folder::{Folder, State};
 use crate::lanes::{Lanes, PageNo, Pages};
 use crate::options::Options;
@@ -69,6 +69,21 @@ impl<G: Geometry> MappedTrie<G> {
             }
         }
         Ok(())
+    }
+
+    /// For a trie that is derived data: opens it as a clean close has left it, and says whether
+    /// that worked. If not, [`Self::start_over`] follows.
+    pub(crate) fn open_derived(&self, state: &State) -> Result<bool> {
+        match state.clean.then(|| self.open(state)) {
+            None | Some(Err(Error::Damaged(_))) => Ok(false),
+            Some(opened) => opened.map(|()| true),
+        }
+    }
+
+    /// Empties the trie, and keeps readers out until `set_rebuilding` lets them in.
+    pub(crate) fn start_over(&self) -> Result<()> {
+        self.trie.pages().open_all(&mut Report::default())?;
+        self.trie.clear()
     }
 
     /// For writing. Reads go through [`Self::read`].
@@ -165,6 +180,18 @@ impl<G: Geometry> MappedTrie<G> {
                 .unwrap_or_else(|error| Step { damage: vec![error], ..Step::default() });
             next = step.next;
             Some(step)
+        })
+    }
+
+    /// As [`Self::iter`], for a trie in which a key may have several entries. Gives each key once.
+    pub(crate) fn keys(&self) -> impl Iterator<Item = Result<Vec<u8>>> + '_ {
+        let (key_size, size) = (self.trie.geometry().key_size(), self.trie.geometry().pair_size());
+        self.steps(false).flat_map(move |Step { pairs, damage, .. }| {
+            let mut keys: Vec<_> =
+                pairs.chunks(size).map(|pair| pair[..key_size].to_vec()).collect();
+            keys.sort_unstable();
+            keys.dedup();
+            keys.into_iter().map(Ok).chain(damage.into_iter().map(Err))
         })
     }
 

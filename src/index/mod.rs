@@ -12,6 +12,7 @@ use bytemuck::{Pod, bytes_of, bytes_of_mut, pod_read_unaligned};
 
 use engine::Engine;
 pub use engine::IndexStats;
+pub(crate) use mapped::MappedTrie;
 pub use mapped::TrieStats;
 
 use crate::durable::{Handle, common_methods, debug_as};

@@ -10,7 +10,7 @@ use super::positions::Positions;
 use super::read::Scanned;
 use super::repair::mend_segments;
 use crate::durable::SyncGate;
-use crate::error::{Error, Flaw, Result};
+use crate::error::{Error, Result};
 use crate::folder::{Folder, Intent, Kind, Role, Schema};
 use crate::lanes::{Lanes, PageNo};
 use crate::report::{Recovery, Report};
@@ -52,7 +52,7 @@ impl Disk {
     }
 
     fn missing(&self, number: u64) -> Error {
-        Flaw::Missing.at(self.folder.path_of(Role::Segment.file(number)), 0)
+        self.folder.missing(Role::Segment.file(number))
     }
 
     /// The number of the last segment, which must be `at_least`, with none missing before it.

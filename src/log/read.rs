@@ -148,9 +148,7 @@ impl Disk {
         let mut expected = 1;
         for number in self.folder.numbers(Role::Segment)?.into_iter().filter(|n| *n > 0) {
             if std::mem::replace(&mut expected, number.saturating_add(1)) != number {
-                report.add(
-                    Flaw::Missing.at(self.folder.path_of(Role::Segment.file(number - 1)), 0),
-                )?;
+                report.add(self.folder.missing(Role::Segment.file(number - 1)))?;
                 next = None;
             }
             let opened = Segment::open(&self.folder, Role::Segment.file(number));

@@ -1,7 +1,7 @@
 //! Writing damaged segments again, with an empty frame in the place of each lost record, so that
 //! all others keep their numbers.
 
-use crate::error::{Flaw, Result};
+use crate::error::Result;
 use crate::folder::{FileName, Folder, Role};
 use crate::report::{Recovery, Report};
 use crate::segment::{Appender, Found, Position, Record, Segment};
@@ -13,7 +13,7 @@ pub(super) fn mend_segments(folder: &Folder) -> Result<Recovery> {
     let listed = numbers.iter().rfind(|number| **number <= numbers.len() as u64 + 10_000);
     let last = listed.copied().unwrap_or(0);
     if folder.state().segment > last {
-        report.add(Flaw::Missing.at(folder.path_of(Role::Segment.file(last + 1)), 0))?;
+        report.add(folder.missing(Role::Segment.file(last + 1)))?;
     }
 
     // A segment's first number is in its mark, or follows from the sealed one before it. Where it

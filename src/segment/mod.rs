@@ -16,7 +16,7 @@ mod scan;
 #[cfg(any(feature = "log", feature = "stores"))]
 mod value;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 
 pub(crate) use append::Appender;
@@ -32,7 +32,7 @@ use crate::error::{Damage, Error, Flaw, Result};
 use crate::folder::{FileName, Folder};
 use crate::lanes::prefetch;
 use crate::report::{Recovery, Report};
-use crate::sys::{Access, File, Map};
+use crate::sys::{Access, Advice, File, Map};
 
 /// A segment, mapped for reading. It holds no descriptor.
 #[derive(Debug)]
@@ -83,6 +83,12 @@ impl Segment {
         Ok(Self { map, len, salt, name, mark, path: file.path().to_owned(), file_id })
     }
 
+    /// Hints that it will be read from front to back.
+    pub(crate) fn sequential(self) -> Self {
+        self.map.advise(Advice::Sequential, 0..self.map.len());
+        self
+    }
+
     /// Takes note of how `file` has grown, unless it is another file or has outgrown the mapping.
     fn follow(&self, file: &File) -> Result<bool> {
         let (len, id) = file.len_and_id()?;
@@ -96,6 +102,10 @@ impl Segment {
     #[inline]
     pub(crate) fn len(&self) -> u64 {
         self.len.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
     }
 
     #[cold]

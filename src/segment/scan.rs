@@ -24,6 +24,13 @@ impl Found<'_> {
             Self::Gap { bytes } => bytes.start,
         }
     }
+
+    pub(crate) fn end(&self) -> u64 {
+        match self {
+            Self::Frame(head, _) | Self::BadPayload(head) => head.end(),
+            Self::Gap { bytes } => bytes.end,
+        }
+    }
 }
 
 /// The frames in a stretch of a segment.

@@ -15,6 +15,8 @@ pub(crate) enum Advice {
     Huge,
     /// Do not read ahead.
     Random,
+    /// Read far ahead.
+    Sequential,
     /// Start reading the range from disk, without waiting for it.
     WillNeed,
     /// Fault the range in for writing, in one call.
@@ -76,6 +78,7 @@ impl Map {
         {
             let advice = match advice {
                 Advice::Random => memmap2::Advice::Random,
+                Advice::Sequential => memmap2::Advice::Sequential,
                 Advice::WillNeed => memmap2::Advice::WillNeed,
                 #[cfg(target_os = "linux")]
                 Advice::Huge => memmap2::Advice::HugePage,

@@ -4,3 +4,5 @@ mod index;
 #[cfg(feature = "log")]
 mod log;
 mod rig;
+#[cfg(feature = "stores")]
+mod stores;

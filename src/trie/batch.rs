@@ -13,7 +13,7 @@ use crate::lanes::Pages;
 use crate::platform::LEVELS;
 
 /// Keys in flight together: about as many misses as a core can have under way.
-const FLIGHT: usize = 32;
+pub(crate) const FLIGHT: usize = 32;
 
 /// Pairs that are grouped by hash together, which takes 24 bytes of heap each.
 const ROUND: usize = 1 << 21;
@@ -72,6 +72,13 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
             P::prefetch(&words[0]);
             P::prefetch(&words[words.len() - 1]);
         }
+    }
+
+    /// Starts loading what changes of up to [`FLIGHT`] keys will touch.
+    pub(crate) fn prepare<K: AsRef<[u8]>>(&self, keys: impl Iterator<Item = K>) {
+        let hashes: ArrayVec<_, FLIGHT> =
+            keys.take(FLIGHT).map(|k| self.hash(k.as_ref())).collect();
+        self.warm::<true>(&hashes, &mut ArrayVec::new());
     }
 
     /// Looks up `count` keys, and gives `answer` the value of each in turn.

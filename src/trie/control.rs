@@ -1,7 +1,7 @@
 //! The control page: what a writer shares with readers in other processes, besides the trie.
 //!
-//! Word 0 is the era, word 1 a flag that is up during a sync. The entry count is spread over one
-//! word for each stripe of threads, each in a cache line of its own.
+//! Word 0 is the era, word 1 a flag that is up during a sync, and the next few are the owner's. The
+//! entry count is spread over one word for each stripe of threads, each in a cache line of its own.
 
 use super::geometry::Geometry;
 use super::{CONTROL, Trie};
@@ -29,6 +29,12 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     #[inline(always)]
     fn control(&self, word: usize) -> Option<&AtomicU64> {
         self.pages.page(CONTROL).map(|page| &page[word])
+    }
+
+    /// A word for the trie's owner to share with its readers.
+    #[inline(always)]
+    pub(crate) fn shared(&self, index: usize) -> Option<&AtomicU64> {
+        self.control(SYNCING + 1 + index)
     }
 
     fn counters(&self) -> impl Iterator<Item = &AtomicU64> {

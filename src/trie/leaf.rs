@@ -91,9 +91,21 @@ impl<'a, G: Geometry> Leaf<'a, G> {
         Tags(acquire(&self.page[(HEADER_WORDS + group) % PAGE_WORDS]))
     }
 
+    pub(super) fn tag(self, slot: Slot) -> Tag {
+        self.tags(slot.0 / GROUP).get(slot.0 % GROUP)
+    }
+
+    /// The number of entries.
+    pub(super) fn live(self) -> usize {
+        (0..self.geometry.groups()).map(|group| self.tags(group).live().count()).sum()
+    }
+
     /// The tags of a group, if they pass their check and claim no slot past the last.
     pub(super) fn sound_tags(self, group: usize) -> Result<Tags, Fault> {
-        let tags = self.tags(group);
+        self.check_tags(group, self.tags(group))
+    }
+
+    pub(super) fn check_tags(self, group: usize, tags: Tags) -> Result<Tags, Fault> {
         let mut beyond = self.geometry.slots() - group * GROUP..GROUP;
         if tags.is_sound() && beyond.all(|position| tags.get(position) == Tag::DEAD) {
             Ok(tags)
@@ -140,6 +152,20 @@ impl<'a, G: Geometry> Leaf<'a, G> {
         }
     }
 
+    /// Where a new entry goes, if there is room.
+    #[inline(always)]
+    pub(super) fn vacancy(self, hash: Hash) -> Result<Option<Vacancy>, Fault> {
+        let mut group = hash.home(self.geometry.slots()).0 / GROUP;
+        for _ in 0..self.geometry.groups() {
+            let tags = self.sound_tags(group)?;
+            if !tags.matching(Tag::VACANT).is_empty() {
+                return Ok(Some(Vacancy { group, tags }));
+            }
+            group = next_group(group, self.geometry);
+        }
+        Ok(None)
+    }
+
     /// Searches for the entry that is `wanted`, and leaves it in `entry`.
     ///
     /// A hit rests on the entry's checksum. A miss rests on the tags' check, and on every entry
@@ -162,6 +188,7 @@ impl<'a, G: Geometry> Leaf<'a, G> {
                 if entry.is_sound(hash) && wanted(entry) {
                     return Ok(Probe::Found(slot));
                 }
+                // Also if it is sound for our hash: it may be ours, with a damaged key.
                 damaged = damaged.or(self.check_bystander(seeds, slot));
             }
             if !tags.is_sound() {
@@ -215,6 +242,11 @@ impl<'a, G: Geometry> Leaf<'a, G> {
     #[inline(always)]
     pub(super) fn publish(self, group: usize, tags: Tags) {
         self.page[HEADER_WORDS + group].store(tags.0, Ordering::Release);
+    }
+
+    /// The caller holds the shard.
+    pub(super) fn kill(self, slot: Slot) {
+        self.publish(slot.0 / GROUP, self.tags(slot.0 / GROUP).with(slot.0 % GROUP, Tag::DEAD));
     }
 }
 

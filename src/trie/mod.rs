@@ -20,6 +20,7 @@ mod leaf;
 mod pointer;
 mod read;
 mod recover;
+mod replace;
 mod scan;
 mod split;
 mod tags;
@@ -28,6 +29,7 @@ use std::sync::atomic::AtomicBool;
 
 use alloc::Allocator;
 pub(crate) use alloc::{Reuse, Saved};
+pub(crate) use batch::FLIGHT;
 pub(crate) use control::Era;
 use crossbeam_utils::CachePadded;
 pub(crate) use geometry::{Fixed, Geometry, MAX_PAIR_SIZE};

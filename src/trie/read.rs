@@ -4,7 +4,7 @@ use super::branch::Place;
 use super::entry::Entry;
 use super::geometry::Geometry;
 use super::hash::Hash;
-use super::leaf::Probe;
+use super::leaf::{Leaf, Probe};
 use super::{Fault, Trie};
 use crate::error::{Flaw, Result};
 use crate::lanes::Pages;
@@ -39,8 +39,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         place.glance(hash, key, value)
     }
 
-    /// Searches the leaf for `hash`. The answer, damage included, counts only if the pointer
-    /// still stands afterwards; so each retry means that a writer has made progress.
+    /// Searches for the entry that is `wanted`, and leaves it in `entry`.
     #[inline(always)]
     pub(super) fn find(
         &self,
@@ -48,11 +47,26 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         entry: &mut Entry<G>,
         mut wanted: impl FnMut(&Entry<G>) -> bool,
     ) -> Result<(Place<'_, G>, Probe), Fault> {
+        self.find_by(
+            hash,
+            #[inline(always)]
+            |leaf| leaf.probe(&self.seeds, hash, entry, &mut wanted),
+        )
+    }
+
+    /// Has `search` look through the leaf for `hash`. The answer, damage included, counts only if
+    /// the pointer still stands afterwards; so each retry means that a writer has made progress.
+    #[inline(always)]
+    pub(super) fn find_by(
+        &self,
+        hash: Hash,
+        mut search: impl FnMut(Leaf<'_, G>) -> Result<Probe, Fault>,
+    ) -> Result<(Place<'_, G>, Probe), Fault> {
         let route = hash.route();
         loop {
             let place = self.walk(route)?;
             place.leaf.prefetch_home::<P>(hash);
-            let probe = match place.leaf.probe(&self.seeds, hash, entry, &mut wanted) {
+            let probe = match search(place.leaf) {
                 found @ Ok(Probe::Found(_)) => found,
                 // A miss in the wrong page would be a lie.
                 other if place.leaf.answers_to(place.pointer, route) => other,

@@ -3,17 +3,19 @@
 //! A scan's position is a route, which no split can move. So each entry that was there at the
 //! start is met exactly once, however the leaves change meanwhile.
 
+use arrayvec::ArrayVec;
+
 use super::branch::Place;
 use super::entry::Entry;
 use super::geometry::{Geometry, Slot};
 use super::hash::{Hash, Route};
 use super::leaf::{Leaf, Probe};
 use super::pointer::Span;
-use super::tags::GROUP;
+use super::tags::{GROUP, Tag, Tags};
 use super::{Fault, Trie};
 use crate::error::{Error, Flaw};
 use crate::lanes::Pages;
-use crate::platform::Ordering;
+use crate::platform::{Ordering, PAGE_WORDS};
 
 /// Where a scan goes on.
 #[derive(Clone, Copy, Debug)]
@@ -131,8 +133,14 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         mut visit: impl FnMut(Option<Slot>, Result<(Hash, &Entry<G>), Fault>),
     ) {
         let (mut entry, mut scratch) = (Entry::empty(self.geometry), Entry::empty(self.geometry));
-        for group in 0..self.geometry.groups() {
-            let tags = match leaf.sound_tags(group) {
+        // The tags as they were at one moment, or an entry that is replaced could be missed.
+        let groups = 0..self.geometry.groups();
+        let mut all = ArrayVec::<Tags, { PAGE_WORDS / GROUP + 1 }>::new();
+        while !all.iter().copied().eq(groups.clone().map(|group| leaf.tags(group))) {
+            all = groups.clone().map(|group| leaf.tags(group)).collect();
+        }
+        for (group, tags) in all.into_iter().enumerate() {
+            let tags = match leaf.check_tags(group, tags) {
                 Ok(tags) => tags,
                 Err(fault) => {
                     visit(None, Err(fault));
@@ -147,8 +155,8 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
                         && span.contains(hash.route())
                         && (!thorough
                             || match leaf.probe(&self.seeds, *hash, &mut scratch, same) {
-                                Ok(Probe::Found(found)) => found == slot,
-                                Ok(_) => false,
+                                Ok(Probe::Found(found)) if found == slot => true,
+                                Ok(_) => leaf.tag(slot) == Tag::DEAD,
                                 // That damage is reported in its own place.
                                 Err(_) => true,
                             })
@@ -163,8 +171,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         let place = self.walk(cursor.route).map_err(|fault| self.error(fault))?;
         let span = Span::around(cursor.route, place.pointer.depth());
         place.cell.run(cursor.route, span).ok_or_else(|| self.error(place.cell.fault()))?;
-        let live = |group| place.leaf.tags(group).live().count() as u64;
-        let entries = count.then(|| (0..self.geometry.groups()).map(live).sum());
+        let entries = count.then(|| place.leaf.live() as u64);
         Ok(Survey { depth: span.depth, entries, next: cursor.after(span, false) })
     }
 }

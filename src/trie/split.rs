@@ -1,4 +1,5 @@
-//! The split: copy a full leaf into two fresh ones, swing its pointers, retire it.
+//! The split: copy a full leaf into two fresh ones, swing its pointers, retire it. A leaf with
+//! many dead slots is copied into one instead.
 //!
 //! The old leaf is never changed, so readers who are in it lose nothing, and an error at any
 //! point leaves the trie as it was.
@@ -15,32 +16,91 @@ use crate::error::{Error, Result};
 use crate::lanes::Pages;
 use crate::platform::{AtomicU64, LEVELS, Ordering, PAGE_WORDS};
 
+/// An entry that takes the place of the one in a slot.
+type Substitute<'a, G> = Option<(Slot, &'a Entry<G>)>;
+
 impl<P: Pages, G: Geometry> Trie<P, G> {
-    /// Splits the leaf for `hash`, if it is still full. The caller then tries again.
+    /// Splits or copies the leaf for `hash`, if it is still full. The caller then tries again.
     #[inline(never)]
     pub(super) fn make_room(&self, hash: Hash) -> Result<()> {
-        let route = hash.route();
-        let place = self.walk(route).map_err(|fault| self.error(fault))?;
+        let place = self.walk(hash.route()).map_err(|fault| self.error(fault))?;
         let Some(_shard) = place.lock() else { return Ok(()) };
         let has_room = |group| !place.leaf.tags(group).matching(Tag::VACANT).is_empty();
         if (0..self.geometry.groups()).any(has_room) {
             return Ok(());
         }
-        let span = Span::around(route, place.pointer.depth());
-        let run = place.cell.run(route, span).ok_or_else(|| self.error(place.cell.fault()))?;
-
-        let [lower, upper] = span.halves();
-        let mut drafts = [Draft::blank(self.geometry, lower), Draft::blank(self.geometry, upper)];
-        drafts.iter_mut().for_each(Draft::vacate);
-        let separable = self.deal(place, hash, &mut drafts).map_err(|fault| self.error(fault))?;
-        if !separable || span.depth >= MAX_DEPTH {
-            return Err(Error::Collisions { limit: self.geometry.slots() });
+        let slots = self.geometry.slots();
+        let dead = slots.saturating_sub(place.leaf.live());
+        if dead > slots / 8 {
+            return self.copy(place, hash, None);
         }
 
-        let pages = self.allocator.lock().take::<2>(&self.pages)?;
-        let mut halves = [Pointer(0); 2];
-        for ((draft, (number, page)), half) in drafts.iter_mut().zip(pages).zip(&mut halves) {
-            *half = draft.write_to(page, number, 0);
+        let span = Span::around(hash.route(), place.pointer.depth());
+        let [lower, upper] = span.halves();
+        let mut drafts = [Draft::blank(self.geometry, lower), Draft::blank(self.geometry, upper)];
+        let separable = self.deal(place, hash, None, &mut drafts).map_err(|f| self.error(f))?;
+        match separable && span.depth < MAX_DEPTH {
+            true => self.install(place, hash, &mut drafts, 0),
+            false if dead > 0 => self.copy(place, hash, None),
+            false => Err(Error::Collisions { limit: slots }),
+        }
+    }
+
+    /// Replaces a leaf by a copy without its dead slots. The caller holds the shard.
+    #[inline(never)]
+    pub(super) fn copy(&self, place: Place<'_, G>, hash: Hash, new: Substitute<G>) -> Result<()> {
+        let span = Span::around(hash.route(), place.pointer.depth());
+        let mut drafts = [Draft::blank(self.geometry, span)];
+        self.deal(place, hash, new, &mut drafts).map_err(|fault| self.error(fault))?;
+        self.install(place, hash, &mut drafts, place.pointer.generation() + 1)
+    }
+
+    /// Deals the leaf's entries to the drafts. Says whether any split can ever part one of them
+    /// from `incoming`.
+    fn deal<const N: usize>(
+        &self,
+        place: Place<'_, G>,
+        incoming: Hash,
+        new: Substitute<G>,
+        drafts: &mut [Draft<G>; N],
+    ) -> Result<bool, Fault> {
+        for line in (0..PAGE_WORDS).step_by(8) {
+            P::prefetch(&place.leaf.page[line]);
+        }
+        drafts.iter_mut().for_each(Draft::vacate);
+        let deepest = Span::around(incoming.route(), MAX_DEPTH);
+        let mut separable = false;
+        let mut entry = Entry::empty(self.geometry);
+        for group in 0..self.geometry.groups() {
+            for position in place.leaf.sound_tags(group)?.live() {
+                let slot = Slot(group * GROUP + position);
+                let hash = place.leaf.read(&self.seeds, slot, &mut entry)?;
+                let draft = usize::from(drafts[N - 1].span.contains(hash.route())) * (N - 1);
+                match new {
+                    Some((replaced, entry)) if replaced == slot => drafts[draft].add(hash, entry),
+                    _ => drafts[draft].add(hash, &entry),
+                }
+                separable |= !deepest.contains(hash.route());
+            }
+        }
+        Ok(separable)
+    }
+
+    /// Writes the drafts to fresh pages, and puts them in the place of the leaf.
+    fn install<const N: usize>(
+        &self,
+        place: Place<'_, G>,
+        hash: Hash,
+        drafts: &mut [Draft<G>; N],
+        generation: u32,
+    ) -> Result<()> {
+        let span = Span::around(hash.route(), place.pointer.depth());
+        let run =
+            place.cell.run(hash.route(), span).ok_or_else(|| self.error(place.cell.fault()))?;
+        let pages = self.allocator.lock().take::<N>(&self.pages)?;
+        let mut leaves = [Pointer(0); N];
+        for ((draft, (number, page)), leaf) in drafts.iter_mut().zip(pages).zip(&mut leaves) {
+            *leaf = draft.write_to(page, number, generation);
             self.pages.step();
         }
 
@@ -48,20 +108,18 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         // split through its first cells while we still pointed later ones at it.
         let mut allocator = self.allocator.lock();
         let is_ours = |cell: &AtomicU64| cell.load(Ordering::Relaxed) == place.pointer.0;
-        let swung = match run {
-            _ if !run.iter().all(is_ours) => Err(self.error(place.cell.fault())),
-            only @ [_] => {
-                let width = 1 << LEVELS[place.cell.level + 1];
-                allocator.take_branch(&self.pages, width).map(|(at, branch)| {
-                    before_overwriting();
-                    self.swing(branch, halves);
-                    point(only, Pointer::branch(at));
-                })
-            }
-            _ => {
-                self.swing(run, halves);
-                Ok(())
-            }
+        let swung = if !run.iter().all(is_ours) {
+            Err(self.error(place.cell.fault()))
+        } else if run.len() < N {
+            let width = 1 << LEVELS[place.cell.level + 1];
+            allocator.take_branch(&self.pages, width).map(|(at, branch)| {
+                before_overwriting();
+                self.swing(branch, leaves);
+                point(run, Pointer::branch(at));
+            })
+        } else {
+            self.swing(run, leaves);
+            Ok(())
         };
         match swung {
             Ok(()) => allocator.retire(place.pointer.page()),
@@ -73,35 +131,9 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         swung
     }
 
-    /// Deals the leaf's entries to the drafts. Says whether any split can ever part one of them
-    /// from `incoming`.
-    fn deal(
-        &self,
-        place: Place<'_, G>,
-        incoming: Hash,
-        drafts: &mut [Draft<G>; 2],
-    ) -> Result<bool, Fault> {
-        for line in (0..PAGE_WORDS).step_by(8) {
-            P::prefetch(&place.leaf.page[line]);
-        }
-        let deepest = Span::around(incoming.route(), MAX_DEPTH);
-        let mut separable = false;
-        let mut entry = Entry::empty(self.geometry);
-        for group in 0..self.geometry.groups() {
-            for position in place.leaf.sound_tags(group)?.live() {
-                let hash =
-                    place.leaf.read(&self.seeds, Slot(group * GROUP + position), &mut entry)?;
-                let upper = drafts[1].span.contains(hash.route());
-                drafts[usize::from(upper)].add(hash, &entry);
-                separable |= !deepest.contains(hash.route());
-            }
-        }
-        Ok(separable)
-    }
-
-    fn swing(&self, cells: &[AtomicU64], halves: [Pointer; 2]) {
-        for (cells, half) in cells.chunks(cells.len() / 2).zip(halves) {
-            point(cells, half);
+    fn swing<const N: usize>(&self, cells: &[AtomicU64], leaves: [Pointer; N]) {
+        for (cells, leaf) in cells.chunks(cells.len() / N).zip(leaves) {
+            point(cells, leaf);
             self.pages.step();
         }
     }

@@ -1,5 +1,6 @@
 //! Real processes: a writer that is killed, with a reader beside it.
 
+use std::collections::HashSet;
 use std::io::{BufRead, BufReader, Write};
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -25,7 +26,7 @@ pub(in crate::tests) fn argument() -> Option<String> {
 
 /// Eight threads write, and print each write that has returned.
 fn write_until_killed<S: Subject>(dir: &Path, round: u64) {
-    let store = &S::open(dir).unwrap();
+    let store = &S::open_with(dir, S::options().garbage_share(0.1)).unwrap();
     let write = move |writer: u64| {
         for key in (round << 32 | writer << 24..).step_by(4).take(2_000) {
             let items = [key, key + 1, key + 2].map(Item::first);
@@ -33,6 +34,10 @@ fn write_until_killed<S: Subject>(dir: &Path, round: u64) {
                 0 => store.flush().map(|()| Vec::new()),
                 1 => store.compact().map(|()| Vec::new()),
                 2..12 => store.put_batch(&items),
+                12..40 if S::DELETES => store
+                    .put(Item::first(key + 3))
+                    .and_then(|at| store.delete(at))
+                    .map(|_| Vec::new()),
                 _ => store.put(items[0]).map(|address| vec![address]),
             };
             for (address, item) in addresses.unwrap().into_iter().zip(items) {
@@ -87,6 +92,12 @@ pub(in crate::tests) fn a_killed_writer_loses_nothing<S: Subject>() {
                 store.assert_has(&acknowledged);
                 store.assert_sound();
                 reader.assert_has(&acknowledged[before..]);
+                // Only a batch has the second and third of four keys, and it has the first too.
+                let keys: HashSet<_> = store.items().map(|item| item.unwrap().1.key).collect();
+                for first in keys.iter().filter(|key| matches!(*key % 4, 1 | 2)).map(|key| key & !3)
+                {
+                    assert!(!S::ATOMIC || (first..first + 3).all(|key| keys.contains(&key)));
+                }
             }
         }
     }

@@ -43,7 +43,6 @@ pub(in crate::tests) trait Subject: Sized + Send + Sync + 'static {
     const DELETES: bool = false;
     /// A batch is there whole or not at all.
     const ATOMIC: bool = false;
-    const SEGMENT_SIZE: u64 = 16 << 10;
 
     fn put(&self, item: Item) -> Result<Address>;
     fn put_batch(&self, items: &[Item]) -> Result<Vec<Address>>;
@@ -68,9 +67,13 @@ pub(in crate::tests) trait Subject: Sized + Send + Sync + 'static {
     fn backup(&self, dest: &Path) -> Result<Backup>;
     fn close(self) -> Result<()>;
 
-    /// Small files and buffers, so that a little data takes the rare paths.
+    /// Small files and buffers, so that a little data takes the rare paths. No thread works in the
+    /// background, so that a seed settles all that happens.
     fn options() -> Options {
-        Options::new().durability(crate::Durability::OnFlush).segment_size(Self::SEGMENT_SIZE)
+        Options::new()
+            .durability(crate::Durability::OnFlush)
+            .segment_size(16 << 10)
+            .garbage_share(1.0)
     }
 
     fn open(dir: &Path) -> Result<Self> {

@@ -1,0 +1,148 @@
+//! Compressing one value at a time, so that a read decompresses nothing but its own.
+
+use std::cell::Cell;
+
+use super::record::{Body, Form, put_varint, take_varint};
+use crate::options::Compression;
+
+/// Below this size LZ4 gains nothing.
+const SHORTEST_FOR_LZ4: usize = 48;
+
+/// `value` as `compression` makes it, or as it is if that does not pay.
+pub(super) fn compress<'a>(
+    value: &'a [u8],
+    compression: Compression,
+    dictionary: Option<&Dictionary>,
+) -> Body<'a> {
+    // Trying costs more than storing a small value. So a thread whose small values have long not
+    // shrunk tries only every sixteenth, until one does.
+    thread_local!(static FAILURES: Cell<u32> = const { Cell::new(0) });
+    let failures = FAILURES.get();
+    let worth_trying = value.len() > 1024 || failures < 64 || failures.is_multiple_of(16);
+    let shrunk = match compression {
+        Compression::Lz4 if worth_trying && value.len() >= SHORTEST_FOR_LZ4 => {
+            with_length(value, Form::Lz4, |out| lz4_flex::compress_into(value, out).ok())
+        }
+        #[cfg(feature = "zstd")]
+        Compression::Zstd { level } if worth_trying && value.len() >= 16 => {
+            let form = dictionary.map_or(Form::Zstd, |_| Form::ZstdWithDictionary);
+            with_length(value, form, |out| zstd_impl::compress(value, out, level, dictionary))
+        }
+        _ => None,
+    };
+    let _ = dictionary;
+    FAILURES.set(if shrunk.is_some() { 0 } else { failures.wrapping_add(1) });
+    shrunk.unwrap_or(Body::new(Form::Plain, value))
+}
+
+fn with_length(
+    value: &[u8],
+    form: Form,
+    compress: impl FnOnce(&mut [u8]) -> Option<usize>,
+) -> Option<Body<'static>> {
+    let room = lz4_flex::block::get_maximum_output_size(value.len());
+    let mut bytes = Vec::with_capacity(room + 3);
+    put_varint(value.len(), &mut bytes);
+    let start = bytes.len();
+    bytes.resize(start + room, 0);
+    let len = start + compress(&mut bytes[start..])?;
+    bytes.truncate(len);
+    (len <= value.len() - value.len() / 8).then(|| Body { form, bytes: bytes.into() })
+}
+
+/// The value in a compressed body, unless it is not what it claims to be.
+pub(super) fn decompress(body: &Body, dictionary: Option<&Dictionary>) -> Option<Vec<u8>> {
+    let (len, bytes) = take_varint(&body.bytes)?;
+    let mut value = vec![0; len];
+    let found = match body.form {
+        Form::Lz4 => lz4_flex::decompress_into(bytes, &mut value).ok(),
+        #[cfg(feature = "zstd")]
+        Form::Zstd => zstd_impl::decompress(bytes, &mut value, None),
+        #[cfg(feature = "zstd")]
+        Form::ZstdWithDictionary => zstd_impl::decompress(bytes, &mut value, Some(dictionary?)),
+        _ => None,
+    };
+    let _ = dictionary;
+    (found == Some(len)).then_some(value)
+}
+
+/// Without zstd there is none.
+#[cfg(not(feature = "zstd"))]
+#[derive(Debug)]
+pub(super) enum Dictionary {}
+
+#[cfg(feature = "zstd")]
+pub(super) use zstd_impl::{Dictionary, Samples};
+
+#[cfg(feature = "zstd")]
+mod zstd_impl {
+    use std::cell::RefCell;
+
+    use zstd::zstd_safe::{CCtx, CDict, DCtx, DDict};
+
+    /// Every frame begins so. It is not stored.
+    const MAGIC: [u8; 4] = zstd::zstd_safe::MAGICNUMBER.to_le_bytes();
+
+    pub(in crate::store) struct Dictionary(CDict<'static>, DDict<'static>);
+
+    impl Dictionary {
+        pub(in crate::store) fn new(bytes: &[u8], level: i32) -> Option<Self> {
+            (!bytes.is_empty()).then_some(())?;
+            Some(Self(CDict::try_create(bytes, level)?, DDict::try_create(bytes)?))
+        }
+    }
+
+    impl std::fmt::Debug for Dictionary {
+        fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            f.write_str("Dictionary")
+        }
+    }
+
+    /// Small values, gathered to train a dictionary on.
+    #[derive(Debug, Default)]
+    pub(in crate::store) struct Samples {
+        bytes: Vec<u8>,
+        lens: Vec<usize>,
+        used: bool,
+    }
+
+    impl Samples {
+        /// Takes `value` if it is small. Returns a dictionary at most once, when there are enough.
+        pub(in crate::store) fn add(&mut self, value: &[u8]) -> Option<Vec<u8>> {
+            (!self.used && (16..=4096).contains(&value.len())).then_some(())?;
+            self.bytes.extend_from_slice(value);
+            self.lens.push(value.len());
+            (self.bytes.len() >= 256 << 10).then_some(())?;
+            let samples = std::mem::replace(self, Self { used: true, ..Self::default() });
+            zstd::dict::from_continuous(&samples.bytes, &samples.lens, 16 << 10).ok()
+        }
+    }
+
+    pub(super) fn compress(
+        value: &[u8],
+        out: &mut [u8],
+        level: i32,
+        dictionary: Option<&Dictionary>,
+    ) -> Option<usize> {
+        thread_local!(static CONTEXT: RefCell<CCtx<'static>> = RefCell::default());
+        let len = CONTEXT.with_borrow_mut(|context| match dictionary {
+            Some(dictionary) => context.compress_using_cdict(out, value, &dictionary.0).ok(),
+            None => context.compress(out, value, level).ok(),
+        })?;
+        out.copy_within(MAGIC.len()..len, 0);
+        Some(len - MAGIC.len())
+    }
+
+    pub(super) fn decompress(
+        bytes: &[u8],
+        value: &mut [u8],
+        dictionary: Option<&Dictionary>,
+    ) -> Option<usize> {
+        thread_local!(static CONTEXT: RefCell<DCtx<'static>> = RefCell::default());
+        let frame = [&MAGIC, bytes].concat();
+        CONTEXT.with_borrow_mut(|context| match dictionary {
+            Some(dictionary) => context.decompress_using_ddict(value, &frame, &dictionary.1).ok(),
+            None => context.decompress(value, &frame).ok(),
+        })
+    }
+}

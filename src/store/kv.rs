@@ -1,0 +1,111 @@
+//! [`KvStore`]: byte keys and values.
+
+use super::batch::WriteBatch;
+use super::engine::{Engine, store_methods};
+use super::write::Changes;
+use crate::durable::{Handle, debug_as};
+use crate::error::{Error, Result};
+use crate::segment::Value;
+
+/// A map from bytes to bytes, with atomic batches that many threads can fill.
+///
+/// By default a write is on disk when it returns. Reads take no lock. Values are compressed where
+/// that pays, and those of 1 MiB and more get files of their own.
+///
+/// ```
+/// use lanetrie::KvStore;
+///
+/// # let dir = tempfile::tempdir()?;
+/// let store = KvStore::open(&dir)?;
+/// store.put(b"colour", b"red")?;
+/// store.put(b"colour", b"green")?;
+/// assert_eq!(store.get(b"colour")?.unwrap(), b"green");
+/// assert!(store.delete(b"colour")?);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct KvStore {
+    engine: Handle<Engine>,
+}
+
+pub(super) fn check_sizes(key: &[u8], value: &[u8]) -> Result<()> {
+    Error::check_size("a key", key.len() as u64, KvStore::MAX_KEY as u64)?;
+    Error::check_size("a value", value.len() as u64, KvStore::MAX_VALUE as u64)
+}
+
+impl KvStore {
+    /// The most bytes in a key: 64 KiB.
+    pub const MAX_KEY: usize = 1 << 16;
+    /// The most bytes in a value: 2 GiB. An `ObjectStore` streams larger ones.
+    pub const MAX_VALUE: usize = 1 << 31;
+
+    store_methods!(KvStore);
+
+    /// Gives `key` the value `value`. It costs one append, and by default one sync, which threads
+    /// share. It does not wait for an open [`WriteBatch`], whose writes will come after it.
+    ///
+    /// # Errors
+    ///
+    /// [`TooLarge`](Error::TooLarge) beyond the limits, and [`Io`](Error::Io) if the disk is full
+    /// or fails. Then the key is as it was, unless what failed was the sync.
+    pub fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
+        check_sizes(key, value)?;
+        let (engine, mut drafts) = (&self.engine, self.engine.litter.drafts());
+        let changes = Changes::one(engine, key, &engine.encode(value, &mut drafts)?);
+        engine.commit(&mut engine.state.lock(), changes, &mut drafts)?;
+        engine.after_writing(1)
+    }
+
+    /// Removes `key`, and says whether it was there.
+    pub fn delete(&self, key: &[u8]) -> Result<bool> {
+        let found = self.engine.delete(key)?;
+        self.engine.after_writing(1).map(|()| found)
+    }
+
+    /// The value of `key`. It costs about two cache misses and the checksum. A value that is
+    /// compressed, or has a file of its own, is copied.
+    ///
+    /// # Errors
+    ///
+    /// [`Damaged`](Error::Damaged) if the search or the value meets damage.
+    pub fn get(&self, key: &[u8]) -> Result<Option<Value>> {
+        self.engine.find(key, |stored| self.engine.reader(stored)?.into_value())
+    }
+
+    /// Whether `key` has a value. Nothing is decompressed.
+    pub fn contains_key(&self, key: &[u8]) -> Result<bool> {
+        self.engine.contains(key)
+    }
+
+    /// Begins a batch of writes that appear all together.
+    ///
+    /// # Errors
+    ///
+    /// [`BatchOpen`](Error::BatchOpen), at once, while another batch is open.
+    pub fn write_batch(&self) -> Result<WriteBatch<'_>> {
+        WriteBatch::new(&self.engine)
+    }
+
+    /// All keys and values, in no useful order.
+    ///
+    /// Each key that is there throughout comes exactly once, with the value that it has at that
+    /// moment: this is no snapshot. No lock is held, so the loop may write. A damaged place comes
+    /// as an error, and the iteration goes on past it.
+    pub fn iter(&self) -> impl Iterator<Item = Result<(Value, Value)>> + '_ {
+        self.engine.each(|stored| {
+            Ok((
+                Value::mapped(stored.segment, stored.key),
+                self.engine.reader(stored)?.into_value()?,
+            ))
+        })
+    }
+
+    /// Each key with the size of its value, as [`iter`](Self::iter) would meet them.
+    pub fn list(&self) -> impl Iterator<Item = Result<(Value, u64)>> + '_ {
+        self.engine
+            .each(|stored| Ok((Value::mapped(stored.segment, stored.key), stored.value_len()?)))
+    }
+}
+
+impl std::fmt::Debug for KvStore {
+    debug_as!("KvStore");
+}

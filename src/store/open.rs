@@ -1,0 +1,193 @@
+//! Opening a store, and rebuilding its trie from the key tables.
+
+use std::collections::HashSet;
+use std::path::Path;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::engine::{Core, State};
+use super::keys::{Keys, Location, Phase};
+use super::litter::Litter;
+use super::manifest::{CURRENT, Manifest, Part, SPARE};
+use super::table::{SegmentWriter, Table};
+use crate::error::{Error, Flaw, Result};
+use crate::folder::{Folder, Intent, Kind, Role, Schema, same};
+use crate::index::MappedTrie;
+use crate::options::Options;
+use crate::report::{Recovery, Report};
+use crate::segment::{Appender, Segment};
+use crate::sys::Access;
+use crate::trie::{Fixed, Reuse};
+
+impl Core {
+    pub(super) fn open(dir: &Path, kind: Kind, intent: Intent, options: &Options) -> Result<Self> {
+        let folder = Arc::new(Folder::open(dir, Schema::sized(kind, 0, 0), intent)?);
+        let mut core = Self {
+            keys: Keys(MappedTrie::new(&folder, Fixed::new(), Reuse::AtOnce, options)),
+            litter: Litter::new(&folder, options.segment_size),
+            options: options.clone(),
+            state: Mutex::default(),
+            compacting: Mutex::default(),
+            need: 0.into(),
+            gate: Default::default(),
+            dictionary: Default::default(),
+            #[cfg(feature = "zstd")]
+            samples: Mutex::default(),
+            batch_open: false.into(),
+            repairing: intent == Intent::Repair,
+            recovery: None,
+            folder,
+        };
+        core.recovery = match intent {
+            Intent::Read => core.follow().map(|()| None)?,
+            Intent::Repair => Some(core.repair()?),
+            _ => core.resume()?,
+        };
+        core.folder.announce()?;
+        Ok(core)
+    }
+
+    fn follow(&self) -> Result<()> {
+        let header = self.folder.readable_state()?;
+        self.keys.0.open(&header)?;
+        let sound = self.manifest().and_then(|manifest| {
+            self.check_present(&manifest)?;
+            if self.keys.is_at_rest() { Ok(()) } else { Err(self.keys.0.trie().count_damage()) }
+        });
+        // A writer explains both.
+        if header.clean && self.folder.read_state()? == header { sound } else { Ok(()) }
+    }
+
+    fn check_present(&self, manifest: &Manifest) -> Result<()> {
+        let numbers = self.folder.numbers(Role::Segment)?;
+        let missing = |part: &&Part| numbers.binary_search(&part.number.into()).is_err();
+        manifest
+            .parts()
+            .iter()
+            .find(missing)
+            .map_or(Ok(()), |it| Err(self.folder.missing(it.name())))
+    }
+
+    fn resume(&self) -> Result<Option<Recovery>> {
+        let (folder, header, state) = (&self.folder, self.folder.state(), &mut *self.state.lock());
+        let is_new = header.pages == 0 && folder.numbers(Role::Segment)?.is_empty();
+        state.manifest = match Manifest::read(folder, CURRENT) {
+            Err(Error::Damaged(damage)) if is_new && damage.flaw == Flaw::Missing => {
+                Manifest::default()
+            }
+            manifest => manifest?,
+        };
+        self.check_present(&state.manifest)?;
+        self.use_dictionary(&state.manifest.dictionary);
+
+        let mut recovery = Recovery::default();
+        let as_closed = self.keys.0.open_derived(&header)? && self.keys.is_at_rest();
+        if !as_closed {
+            folder.begin_write()?;
+        }
+        if let Some(last) = state.manifest.parts().last().copied() {
+            self.resume_segment(state, last, header.clean, &mut recovery)?;
+        }
+        if as_closed {
+            self.remove_unlisted(&state.manifest, None)?;
+            self.share_tail(state);
+            self.judge(state);
+            return Ok(None);
+        }
+
+        // Before any file is removed, as the spare could still name it.
+        if Manifest::read(folder, SPARE).ok().as_ref() != Some(&state.manifest) {
+            self.save(state, |_| ())?;
+        }
+        let mut report = Report::default();
+        self.rebuild(state, 0, &mut report)?;
+        if is_new {
+            folder.save(|header| header.pages = 1)?;
+        }
+        recovery.problems.append(&mut report.problems);
+        Ok(Some(Recovery { kept: self.len(), ..recovery }).filter(|_| !is_new))
+    }
+
+    /// Makes the last segment the active one, unless it is sealed.
+    fn resume_segment(
+        &self,
+        state: &mut State,
+        part: Part,
+        clean: bool,
+        recovery: &mut Recovery,
+    ) -> Result<()> {
+        let file = self.folder.open_file(part.name(), Access::Write)?;
+        let segment = Segment::of(&file, &self.folder, part.name(), 0)?;
+        let mark = segment.mark;
+        same(file.path(), "identity", mark.first, part.identity)?;
+        let tail = (!clean && !mark.sealed).then(|| segment.tail(recovery));
+        if segment.len() < mark.synced.offset || tail.is_some_and(|tail| tail.lost > 0) {
+            return Err(segment.damage(segment.len().min(mark.synced.offset), Flaw::CutShort));
+        }
+        let appender = match tail {
+            Some(tail) => Appender::recover(file, segment.salt, mark, tail)?,
+            // The writer may have died between the mark and its sync.
+            None if mark.sealed => return if clean { Ok(()) } else { file.sync() },
+            None => Appender::resume(file, segment.salt, mark),
+        };
+        state.unlisted = Some(appender.end());
+        state.active = Some(SegmentWriter::new(part.number, appender));
+        Ok(())
+    }
+
+    fn share_tail(&self, state: &State) {
+        let end = |it: &SegmentWriter| Location::new(it.number.into(), it.appender.end().offset);
+        self.keys.set_tail(state.active.as_ref().map_or(Location::new(0, 0), end));
+    }
+
+    /// Enters all segments but the first `unchanged` in the trie, and counts their garbage.
+    pub(super) fn rebuild(
+        &self,
+        state: &mut State,
+        unchanged: usize,
+        report: &mut Report,
+    ) -> Result<()> {
+        let trie = self.keys.0.trie();
+        if unchanged == 0 {
+            self.keys.0.start_over()?;
+        }
+        trie.set_rebuilding(true);
+        self.keys.turn_to(Phase::Done);
+        let mut blobs = HashSet::new();
+        for part in state.manifest.parts()[unchanged..].to_vec() {
+            let table = match state.active.as_mut().filter(|active| active.number == part.number) {
+                Some(active) => {
+                    let segment = Arc::new(Segment::open(&self.folder, part.name())?);
+                    let table = Table::of(&segment, active.appender.end(), &self.folder, report)?;
+                    (active.rows, state.unlisted) = (table.bytes.to_vec(), None);
+                    table
+                }
+                None => self.table(&part)?,
+            };
+            let mut counted = Part::new(part.number, part.identity);
+            counted.count(table.rows().map(|(_, row)| row));
+            state.manifest.part_mut(part.number).into_iter().for_each(|part| *part = counted);
+            state.manifest.next_id = state.manifest.next_id.max(table.next_id);
+            blobs.extend(table.rows().filter_map(|(_, row)| row.blob()));
+            self.for_rows(table.rows(), |location, row| self.enter(state, location, row))?;
+        }
+        self.share_tail(state);
+        trie.set_rebuilding(false);
+        self.judge(state);
+        // A damaged record may be all that leads to a blob.
+        let all_known = unchanged == 0 && report.is_ok();
+        self.remove_unlisted(&state.manifest, all_known.then_some(&blobs))
+    }
+
+    /// Removes what a batch or a compaction has left: other segments, and blobs but `blobs`.
+    fn remove_unlisted(&self, manifest: &Manifest, blobs: Option<&HashSet<u64>>) -> Result<()> {
+        let mut names = self.folder.files()?;
+        names.retain(|name| match name.role {
+            Role::Segment => !manifest.has(name.number),
+            Role::Blob => blobs.is_some_and(|blobs| !blobs.contains(&name.number)),
+            _ => false,
+        });
+        self.litter.remove(&names)
+    }
+}

@@ -1,0 +1,111 @@
+//! [`Reader`]: an object on its way out.
+
+use std::io::{self, BufRead, Read, Seek, SeekFrom};
+
+use super::blob::Blob;
+use crate::error::Result;
+use crate::segment::Value;
+
+/// An object's bytes, through [`Read`], [`BufRead`] and [`Seek`].
+///
+/// It holds one piece of up to 1 MiB at a time, and checks each before giving any of it. Damage is
+/// an [`io::ErrorKind::InvalidData`] that wraps this crate's error. The bytes stay the same
+/// whatever is deleted, compacted or closed meanwhile.
+#[derive(Clone)]
+pub struct Reader {
+    /// `None` if `piece` is all there is.
+    blob: Option<Blob>,
+    piece: Value,
+    piece_start: u64,
+    position: u64,
+}
+
+impl Reader {
+    pub(super) fn of_value(piece: Value) -> Self {
+        Self { blob: None, piece, piece_start: 0, position: 0 }
+    }
+
+    pub(super) fn of_blob(blob: Blob) -> Self {
+        Self { blob: Some(blob), ..Self::of_value(Value::owned(Vec::new())) }
+    }
+
+    /// The size of the whole object.
+    pub fn len(&self) -> u64 {
+        self.blob.as_ref().map_or(self.piece.len() as u64, |blob| blob.len)
+    }
+
+    /// Whether the object has no bytes.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The rest of the piece that holds the position.
+    fn rest(&mut self) -> Result<&[u8]> {
+        let held = self.piece_start..self.piece_start + self.piece.len() as u64;
+        if let Some(blob) = self.blob.as_ref().filter(|blob| self.position < blob.len)
+            && !held.contains(&self.position)
+        {
+            (self.piece_start, self.piece) = blob.piece(self.position)?;
+        }
+        Ok(self.piece.get((self.position - self.piece_start) as usize..).unwrap_or_default())
+    }
+
+    pub(super) fn for_each_piece(mut self, mut visit: impl FnMut(&[u8])) -> Result<()> {
+        while self.position < self.len() {
+            let piece = self.rest()?;
+            visit(piece);
+            self.position += piece.len() as u64;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn into_value(self) -> Result<Value> {
+        if self.blob.is_none() {
+            return Ok(self.piece);
+        }
+        let mut bytes = Vec::new();
+        // If this much is not to be had at once, the vector grows as far as the pieces are sound.
+        let _ = bytes.try_reserve_exact(self.len() as usize);
+        self.for_each_piece(|piece| bytes.extend_from_slice(piece))?;
+        Ok(Value::owned(bytes))
+    }
+}
+
+impl BufRead for Reader {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        Ok(self.rest()?)
+    }
+
+    fn consume(&mut self, amount: usize) {
+        self.position = self.position.saturating_add(amount as u64);
+    }
+}
+
+impl Read for Reader {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.rest()?.read(buffer).inspect(|count| self.consume(*count))
+    }
+}
+
+impl Seek for Reader {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        let position = match to {
+            SeekFrom::Start(position) => Some(position),
+            SeekFrom::End(offset) => self.len().checked_add_signed(offset),
+            SeekFrom::Current(offset) => self.position.checked_add_signed(offset),
+        };
+        let outside = || io::Error::new(io::ErrorKind::InvalidInput, "a seek before the start");
+        self.position = position.ok_or_else(outside)?;
+        Ok(self.position)
+    }
+}
+
+impl std::fmt::Debug for Reader {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Reader")
+            .field("len", &self.len())
+            .field("position", &self.position)
+            .finish()
+    }
+}

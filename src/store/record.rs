@@ -1,0 +1,108 @@
+//! What a frame's payload holds.
+//!
+//! ```text
+//! form u8 | key length varint | key | body
+//! ```
+
+use std::borrow::Cow;
+
+/// What kind of body a record has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Form {
+    /// None: the key is deleted.
+    Tombstone = 0,
+    Plain = 1,
+    /// This and the next two: the value's length as a varint, then the compressed bytes.
+    Lz4 = 2,
+    Zstd = 3,
+    ZstdWithDictionary = 4,
+    /// A [`BlobRef`].
+    Blob = 5,
+    /// Not a record, but the table at the end of a segment or blob.
+    Table = 6,
+}
+
+impl Form {
+    #[inline]
+    fn from_byte(byte: u8) -> Option<Self> {
+        use Form::*;
+        [Tombstone, Plain, Lz4, Zstd, ZstdWithDictionary, Blob, Table]
+            .get(usize::from(byte))
+            .copied()
+    }
+}
+
+/// Stands for a value that has a file of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct BlobRef {
+    pub(super) number: u64,
+    pub(super) file_len: u64,
+    pub(super) value_len: u64,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Body<'a> {
+    pub(super) form: Form,
+    pub(super) bytes: Cow<'a, [u8]>,
+}
+
+impl<'a> Body<'a> {
+    pub(super) const TOMBSTONE: Self = Self::new(Form::Tombstone, &[]);
+
+    pub(super) const fn new(form: Form, bytes: &'a [u8]) -> Self {
+        Self { form, bytes: Cow::Borrowed(bytes) }
+    }
+
+    pub(super) fn of_blob(blob: BlobRef) -> Self {
+        let words = [blob.number, blob.file_len, blob.value_len];
+        Self { form: Form::Blob, bytes: bytemuck::cast_slice(&words).to_vec().into() }
+    }
+
+    pub(super) fn blob(&self) -> Option<BlobRef> {
+        let words = bytemuck::try_pod_read_unaligned::<[u64; 3]>(&self.bytes).ok();
+        let [number, file_len, value_len] = words.filter(|_| self.form == Form::Blob)?;
+        Some(BlobRef { number, file_len, value_len })
+    }
+
+    pub(super) fn value_len(&self) -> Option<u64> {
+        match self.form {
+            Form::Tombstone | Form::Table => None,
+            Form::Plain => Some(self.bytes.len() as u64),
+            Form::Blob => Some(self.blob()?.value_len),
+            _ => Some(take_varint(&self.bytes)?.0 as u64),
+        }
+    }
+
+    /// Adds the payload with this body and `key` to `out`.
+    pub(super) fn write(&self, key: &[u8], out: &mut Vec<u8>) {
+        out.push(self.form as u8);
+        put_varint(key.len(), out);
+        out.extend_from_slice(key);
+        out.extend_from_slice(&self.bytes);
+    }
+
+    /// The key and the body in a payload.
+    #[inline]
+    pub(super) fn parse(payload: &'a [u8]) -> Option<(&'a [u8], Self)> {
+        let (form, rest) = payload.split_first()?;
+        let (key_len, rest) = take_varint(rest)?;
+        let (key, bytes) = rest.split_at_checked(key_len)?;
+        Some((key, Self::new(Form::from_byte(*form)?, bytes)))
+    }
+}
+
+/// Seven bits a byte, the lowest first, with the top bit set on all but the last.
+pub(super) fn put_varint(mut number: usize, out: &mut Vec<u8>) {
+    while number >= 0x80 {
+        out.push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    out.push(number as u8);
+}
+
+/// No length in a record needs more than three bytes, which also bounds what reading one allocates.
+#[inline]
+pub(super) fn take_varint(bytes: &[u8]) -> Option<(usize, &[u8])> {
+    let (digits, rest) = bytes.split_at(bytes.iter().take(3).position(|byte| *byte < 0x80)? + 1);
+    Some((digits.iter().rfold(0, |number, byte| number << 7 | usize::from(byte & 0x7f)), rest))
+}

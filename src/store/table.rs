@@ -1,0 +1,208 @@
+//! The key table: a row for each frame of a segment, so that the trie can be rebuilt, and the
+//! segment compacted, without reading values.
+//!
+//! ```text
+//! table:  next object id u64 | row | row | ...
+//! row:    fingerprint u64 | frame length << 2 | kind, u32 | for a blob: its number and length, u64
+//! ```
+
+use std::sync::Arc;
+
+use super::keys::{Fingerprint, Location};
+use super::record::{Body, Form};
+use crate::error::{Flaw, Result};
+use crate::folder::{Folder, Kind};
+use crate::report::Report;
+use crate::segment::{Appender, Found, HEAD_LEN, Position, Record, Segment, Value};
+use crate::trie::Seeds;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum RowKind {
+    Tombstone,
+    Value,
+    Blob {
+        number: u64,
+        file_len: u64,
+    },
+    /// Bytes that hold no record.
+    Skip,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Row {
+    pub(super) fingerprint: Fingerprint,
+    pub(super) frame_len: u32,
+    pub(super) kind: RowKind,
+}
+
+impl Row {
+    const LONGEST: u32 = u32::MAX >> 2;
+
+    pub(super) fn new(fingerprint: Fingerprint, body: &Body, frame_len: u64) -> Self {
+        let kind = match (body.form, body.blob()) {
+            (Form::Tombstone, _) => RowKind::Tombstone,
+            (Form::Table, _) => RowKind::Skip,
+            (_, Some(blob)) => RowKind::Blob { number: blob.number, file_len: blob.file_len },
+            _ => RowKind::Value,
+        };
+        Self { fingerprint, frame_len: frame_len as u32, kind }
+    }
+
+    pub(super) fn is_put(&self) -> bool {
+        matches!(self.kind, RowKind::Value | RowKind::Blob { .. })
+    }
+
+    pub(super) fn blob(&self) -> Option<u64> {
+        if let RowKind::Blob { number, .. } = self.kind { Some(number) } else { None }
+    }
+
+    /// The disk space that the record takes, with its blob.
+    pub(super) fn weight(&self) -> u64 {
+        let blob = if let RowKind::Blob { file_len, .. } = self.kind { file_len } else { 0 };
+        u64::from(self.frame_len) + blob.min(1 << 50)
+    }
+
+    pub(super) fn write(&self, out: &mut Vec<u8>) {
+        let kind = match self.kind {
+            RowKind::Tombstone => 0,
+            RowKind::Value => 1,
+            RowKind::Blob { .. } => 2,
+            RowKind::Skip => 3,
+        };
+        out.extend_from_slice(&self.fingerprint.0);
+        out.extend_from_slice(&(self.frame_len << 2 | kind).to_le_bytes());
+        if let RowKind::Blob { number, file_len } = self.kind {
+            out.extend_from_slice(bytemuck::cast_slice(&[number, file_len]));
+        }
+    }
+
+    fn take(bytes: &mut &[u8]) -> Option<Self> {
+        fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
+            bytes.split_off(..N)?.try_into().ok()
+        }
+        let (fingerprint, word) = (Fingerprint(take(bytes)?), u32::from_le_bytes(take(bytes)?));
+        let mut number = || take(bytes).map(u64::from_le_bytes);
+        let kind = match word & 3 {
+            0 => RowKind::Tombstone,
+            1 => RowKind::Value,
+            2 => RowKind::Blob { number: number()?, file_len: number()? },
+            _ => RowKind::Skip,
+        };
+        Some(Self { fingerprint, frame_len: word >> 2, kind })
+    }
+
+    /// All rows in `bytes`.
+    pub(super) fn all(mut bytes: &[u8]) -> impl Iterator<Item = Self> {
+        std::iter::from_fn(move || Self::take(&mut bytes))
+    }
+}
+
+fn skip(mut len: u64, out: &mut Vec<u8>) {
+    while len > 0 {
+        let frame_len = len.min(Row::LONGEST.into()) as u32;
+        Row { fingerprint: Fingerprint([0; 8]), frame_len, kind: RowKind::Skip }.write(out);
+        len -= u64::from(frame_len);
+    }
+}
+
+/// The rows of the frames from `start` on.
+#[derive(Debug)]
+pub(super) struct Table {
+    pub(super) start: Location,
+    pub(super) bytes: Value,
+    /// No object in the segment has an id this high.
+    pub(super) next_id: u64,
+}
+
+impl Table {
+    /// The rows of records, each with its place.
+    pub(super) fn rows(&self) -> impl Iterator<Item = (Location, Row)> {
+        let mut next = self.start;
+        let locate = move |row: Row| {
+            let at = next;
+            next.offset = next.offset.saturating_add(row.frame_len);
+            (row.kind != RowKind::Skip).then_some((at, row))
+        };
+        Row::all(&self.bytes).filter_map(locate)
+    }
+
+    /// The table of a segment that ends at `end`. If it has none, or a damaged one, the frames are
+    /// scanned, and those that are damaged go into `report`.
+    pub(super) fn of(
+        segment: &Arc<Segment>,
+        end: Position,
+        folder: &Folder,
+        report: &mut Report,
+    ) -> Result<Self> {
+        let start = Location::new(segment.name.number, Position::START.offset);
+        if segment.mark.sealed
+            && let Ok((_, payload)) = segment.frame(segment.mark.last)
+            && let Some((next_id, Body { form: Form::Table, bytes })) = Body::parse(payload)
+            && let Ok(next_id) = next_id.try_into().map(u64::from_le_bytes)
+        {
+            let bytes = Value::mapped(segment, &payload[payload.len() - bytes.len()..]);
+            return Ok(Self { start, bytes, next_id });
+        }
+        let (mut rows, mut next_id) = (Vec::new(), 0_u64);
+        let identity = folder.identity();
+        for found in segment.frames(Position::START, end) {
+            let (from, to, sound) =
+                (found.offset(), found.end(), matches!(found, Found::Frame(..)));
+            if !sound {
+                report.add(segment.damage(from, Flaw::Record))?;
+                next_id = next_id.saturating_add(1);
+            }
+            // The key of a damaged record is probably whole. With a row it reads as an error, and
+            // without one as its older value.
+            match Body::parse(segment.bytes(from + HEAD_LEN as u64, to.saturating_sub(4))) {
+                Some((key, body)) if to - from <= Row::LONGEST.into() => {
+                    let body = if sound { body } else { Body::new(Form::Plain, &[]) };
+                    let row =
+                        Row::new(Fingerprint::of(key, Seeds(identity.seeds)), &body, to - from);
+                    row.write(&mut rows);
+                    let id = key.try_into().ok().filter(|_| sound && row.is_put());
+                    let id = id.filter(|_| identity.schema.kind == Kind::ObjectStore);
+                    next_id =
+                        next_id.max(id.map_or(0, |id| u64::from_le_bytes(id).saturating_add(1)));
+                }
+                _ => skip(to - from, &mut rows),
+            }
+        }
+        if segment.len() < end.offset {
+            report.add(segment.damage(segment.len(), Flaw::CutShort))?;
+        }
+        Ok(Self { start, bytes: Value::owned(rows), next_id })
+    }
+}
+
+/// Writes a segment of records, and gathers its table.
+#[derive(Debug)]
+pub(super) struct SegmentWriter {
+    pub(super) number: u32,
+    pub(super) appender: Appender,
+    pub(super) rows: Vec<u8>,
+}
+
+impl SegmentWriter {
+    pub(super) fn new(number: u32, appender: Appender) -> Self {
+        Self { number, appender, rows: Vec::new() }
+    }
+
+    /// Appends `records` as one batch, and returns the place of the first.
+    pub(super) fn append(&mut self, records: &[Record], rows: &[u8]) -> Result<Location> {
+        let start = Location::new(self.number.into(), self.appender.end().offset);
+        self.appender.append(records)?;
+        self.rows.extend_from_slice(rows);
+        Ok(start)
+    }
+
+    pub(super) fn seal(&mut self, next_id: u64) -> Result<()> {
+        let mut payload = Vec::with_capacity(self.rows.len() + 10);
+        Body::new(Form::Table, &self.rows).write(&next_id.to_le_bytes(), &mut payload);
+        let table = Record::new(&payload);
+        self.appender.append(&[table])?;
+        // Should the seal fail, more records may follow.
+        skip(table.frame_len(), &mut self.rows);
+        self.appender.seal()
+    }
+}
