@@ -20,6 +20,8 @@ mod options;
 mod platform;
 mod report;
 mod segment;
+#[cfg(feature = "slots")]
+mod slots;
 #[cfg(feature = "stores")]
 mod store;
 mod sys;
@@ -37,6 +39,8 @@ pub use options::{Compression, Durability, Options};
 pub use report::{Backup, Recovery, Report};
 #[cfg(any(feature = "log", feature = "stores"))]
 pub use segment::Value;
+#[cfg(feature = "slots")]
+pub use slots::{SlotStats, SlotStore};
 #[cfg(feature = "stores")]
 pub use store::{
     Compaction, ContentStore, Digest, KvStore, ObjectStore, ParseDigestError, Reader, StoreStats,

@@ -43,7 +43,7 @@ pub enum Compression {
     },
 }
 
-/// Settings for `open_with`. None of them is stored, so each open may choose anew. A type ignores
+/// Settings for `open_with`. Each open may choose anew, except for `shards`. A type ignores
 /// those that do not concern it.
 ///
 /// ```
@@ -65,6 +65,8 @@ pub struct Options {
     pub(crate) segment_size: u64,
     pub(crate) compression: Compression,
     pub(crate) garbage_share: f64,
+    pub(crate) shards: u32,
+    pub(crate) growth_step: u64,
 }
 
 impl Default for Options {
@@ -78,11 +80,16 @@ impl Default for Options {
             segment_size: 128 << 20,
             compression: Compression::Lz4,
             garbage_share: 0.3,
+            shards: 8,
+            growth_step: 256 << 10,
         }
     }
 }
 
 impl Options {
+    /// Each takes a file descriptor.
+    pub(crate) const MOST_SHARDS: u32 = 256;
+
     /// The settings that `open` uses.
     pub fn new() -> Self {
         Self::default()
@@ -132,6 +139,17 @@ impl Options {
     /// compacts it. The default is 0.3. With 1 it is compacted only when asked.
     pub fn garbage_share(self, share: f64) -> Self {
         Self { garbage_share: if share < 1.0 { share.max(0.0) } else { 1.0 }, ..self }
+    }
+
+    /// The number of shards of a new `SlotStore`, from 1 to 256. More let more threads write at
+    /// once, and make a sync take longer. The default is 8. An existing store keeps its own.
+    pub fn shards(self, shards: u32) -> Self {
+        Self { shards: shards.clamp(1, Self::MOST_SHARDS), ..self }
+    }
+
+    /// The bytes by which a `SlotStore`'s shard grows, from one slot to 1 GiB. The default is 256 KiB.
+    pub fn growth_step(self, bytes: u64) -> Self {
+        Self { growth_step: bytes.min(1 << 30), ..self }
     }
 
     /// A reader has nothing to sync.

@@ -22,17 +22,28 @@ pub(crate) struct State {
     pub(crate) pages: u64,
     /// Where the trie's allocator goes on after a clean close.
     pub(crate) allocator: [u64; 2],
-    /// The journal or segment that is being appended to, or zero.
+    /// The journal or segment that is being appended to, or zero. For a slot store, the number
+    /// of shards.
     pub(crate) segment: u64,
     /// Grows with every save.
     pub(crate) serial: u64,
+    /// A slot store that is a backup, and has had no writes of its own.
+    pub(crate) backup: bool,
 }
 
 impl State {
     pub(super) fn encode(&self) -> [u8; (WORDS + 1) * 8] {
         let [branch, chain] = self.allocator;
-        let used =
-            [self.clean.into(), self.len, self.pages, branch, chain, self.segment, self.serial];
+        let used = [
+            self.clean.into(),
+            self.len,
+            self.pages,
+            branch,
+            chain,
+            self.segment,
+            self.serial,
+            self.backup.into(),
+        ];
         let mut words = [0; WORDS + 1];
         words[..used.len()].copy_from_slice(&used);
         words[WORDS] = checksum(&words[..WORDS]);
@@ -40,17 +51,28 @@ impl State {
     }
 
     pub(super) fn read(file: &File) -> Result<Self> {
-        // A read that overlaps another process's save can see a mixture, so try a few times.
-        for _ in 0..4 {
-            let mut words = [0_u64; WORDS + 1];
-            file.read_at(bytemuck::cast_slice_mut(&mut words), STAMP_LEN as u64)?;
-            let [clean, len, pages, branch, chain, segment, serial, .., sum] = words;
-            if sum == checksum(&words[..WORDS]) {
-                let (clean, allocator) = (clean == 1, [branch, chain]);
-                return Ok(Self { clean, len, pages, allocator, segment, serial });
-            }
-            std::thread::yield_now();
-        }
-        Err(Flaw::FileHeader.at(file.path(), STAMP_LEN as u64))
+        read_checked(file, |words: [u64; WORDS + 1]| {
+            let [clean, len, pages, branch, chain, segment, serial, backup, .., sum] = words;
+            let (clean, backup, allocator) = (clean == 1, backup == 1, [branch, chain]);
+            let state = Self { clean, len, pages, allocator, segment, serial, backup };
+            (sum == checksum(&words[..WORDS]) && pages <= u32::MAX.into()).then_some(state)
+        })
     }
+}
+
+/// What `decode` makes of the words after a file's stamp, which are rewritten in place.
+pub(crate) fn read_checked<const N: usize, T>(
+    file: &File,
+    decode: impl Fn([u64; N]) -> Option<T>,
+) -> Result<T> {
+    // A read that overlaps another process's write can see a mixture, so try a few times.
+    for _ in 0..4 {
+        let mut words = [0; N];
+        file.read_at(bytemuck::cast_slice_mut(&mut words), STAMP_LEN as u64)?;
+        if let Some(sound) = decode(words) {
+            return Ok(sound);
+        }
+        std::thread::yield_now();
+    }
+    Err(Flaw::FileHeader.at(file.path(), STAMP_LEN as u64))
 }

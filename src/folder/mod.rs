@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::Mutex;
 use twox_hash::XxHash3_64;
 
-pub(crate) use header::{HEADER, State};
+pub(crate) use header::{HEADER, State, read_checked};
 pub(crate) use name::{FileName, Role};
 pub(crate) use open::Intent;
 pub(crate) use stamp::{Identity, Kind, STAMP_LEN, Schema, checksum, diverged, same};

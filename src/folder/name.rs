@@ -15,6 +15,8 @@ pub(crate) enum Role {
     Current = 6,
     Spare = 7,
     Blob = 8,
+    Shard = 9,
+    Bitmap = 10,
 }
 
 /// Each role's name. One that ends in a dash is followed by the file's number.
@@ -27,6 +29,8 @@ const NAMES: &[(Role, &str)] = &[
     (Role::Current, "CURRENT"),
     (Role::Spare, "CURRENT-SPARE"),
     (Role::Blob, "blob-"),
+    (Role::Shard, "shard-"),
+    (Role::Bitmap, "bitmap-"),
 ];
 
 impl Role {

@@ -9,7 +9,7 @@ use std::sync::atomic::AtomicBool;
 use parking_lot::Mutex;
 
 use super::{FileName, Folder, HEADER, Identity, Role, Schema, State, parse_names, same};
-use crate::error::{Error, Flaw, Result};
+use crate::error::{Error, Result};
 use crate::sys::{Access, Dir, File, TEMP_SUFFIX, WriterLock};
 
 const UNFINISHED: FileName = Role::Unfinished.file(0);
@@ -104,9 +104,6 @@ fn read_header(dir: &Dir, schema: Schema, access: Access) -> Result<(File, Ident
     let identity = Identity::read(&header, HEADER)?;
     identity.schema.check(schema, header.path())?;
     let state = State::read(&header)?;
-    if state.pages > u32::MAX.into() {
-        return Err(Flaw::FileHeader.at(header.path(), 0));
-    }
     Ok((header, identity, state))
 }
 

@@ -6,6 +6,7 @@
 
 mod page;
 mod table;
+mod words;
 
 use std::sync::{Arc, OnceLock};
 
@@ -13,6 +14,7 @@ use parking_lot::Mutex;
 
 pub(crate) use page::{Address, PAGE_BYTES, Page, PageNo, Pages, acquire};
 use table::{LANES, Table};
+pub(crate) use words::Words;
 
 use crate::error::{Error, Flaw, Result};
 use crate::folder::{FileName, Folder, Role};

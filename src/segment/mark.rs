@@ -11,8 +11,8 @@
 //! made anyway.
 
 use super::frame::{OVERHEAD, Salt};
-use crate::error::{Flaw, Result};
-use crate::folder::{STAMP_LEN, checksum};
+use crate::error::Result;
+use crate::folder::{STAMP_LEN, checksum, read_checked};
 use crate::sys::File;
 
 const WORDS: usize = 6;
@@ -58,20 +58,13 @@ impl Mark {
     }
 
     pub(crate) fn read(file: &File, salt: Salt) -> Result<Self> {
-        // A read that overlaps another process's write can see a mixture, so try a few times.
-        for _ in 0..4 {
-            let mut words = [0_u64; WORDS];
-            file.read_at(bytemuck::cast_slice_mut(&mut words), STAMP_LEN as u64)?;
+        read_checked(file, |words: [u64; WORDS]| {
             let [first, offset, count, sealed, last, _] = words;
             let synced = Position { offset, count: count as u32 };
             let mark = Self { first, synced, sealed: sealed == 1, last };
             let least = Position::START.offset + u64::from(synced.count) * OVERHEAD;
             let plausible = (least..1 << 56).contains(&offset) && first < 1 << 62;
-            if plausible && mark.encode(salt) == bytemuck::cast::<_, [u8; WORDS * 8]>(words) {
-                return Ok(mark);
-            }
-            std::thread::yield_now();
-        }
-        Err(Flaw::FileHeader.at(file.path(), STAMP_LEN as u64))
+            (plausible && mark.encode(salt) == bytemuck::cast_slice(&words)).then_some(mark)
+        })
     }
 }

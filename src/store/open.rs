@@ -155,7 +155,8 @@ impl Core {
         trie.set_rebuilding(true);
         self.keys.turn_to(Phase::Done);
         let mut blobs = HashSet::new();
-        for part in state.manifest.parts()[unchanged..].to_vec() {
+        for index in unchanged..state.manifest.parts().len() {
+            let part = state.manifest.parts()[index];
             let table = match state.active.as_mut().filter(|active| active.number == part.number) {
                 Some(active) => {
                     let segment = Arc::new(Segment::open(&self.folder, part.name())?);

@@ -85,7 +85,7 @@ fn a_flipped_byte_costs_one_entry() {
     let index = Wide::open(dir.path()).unwrap();
     let Err(Error::Damaged(damage)) = index.get(4) else { panic!("no damage") };
     assert_eq!((&damage.path, damage.offset, damage.flaw), (&lane, offset as u64 - 8, Flaw::Entry));
-    assert_eq!(index.verify().unwrap().problems, [damage.clone()]);
+    assert_eq!(index.verify().unwrap().problems, std::slice::from_ref(&damage));
     drop(index);
 
     let recovery = Wide::repair(dir.path()).unwrap();

@@ -4,5 +4,7 @@ mod index;
 #[cfg(feature = "log")]
 mod log;
 mod rig;
+#[cfg(feature = "slots")]
+mod slots;
 #[cfg(feature = "stores")]
 mod stores;

@@ -204,7 +204,7 @@ fn a_small_commit_is_one_write_and_one_sync() {
     let (dir, (sender, calls)) = (scratch(), std::sync::mpsc::channel());
     let store = KvStore::open(&dir).unwrap();
     store.put(b"first", b"makes the segment").unwrap();
-    let _installed = watch(dir.path(), move |op, _| Ok(sender.send(op).unwrap()));
+    let _installed = watch(dir.path(), move |op, _| sender.send(op).map_err(std::io::Error::other));
     let batch = store.write_batch().unwrap();
     batch
         .put(b"a", b"1")

@@ -4,7 +4,7 @@ use arrayvec::ArrayVec;
 
 use super::Trie;
 use super::branch::{Cell, Place};
-use super::geometry::{Geometry, HEADER_WORDS, MAX_PAIR_SIZE};
+use super::geometry::{Geometry, HEADER_WORDS, MAX_ENTRY_SIZE};
 use super::hash::{Hash, Route};
 use super::leaf::Probe;
 use super::tags::GROUP;
@@ -89,7 +89,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         key: impl Fn(usize) -> &'a [u8],
         mut answer: impl FnMut(Option<&[u8]>),
     ) -> Result<()> {
-        let mut value = [0; MAX_PAIR_SIZE];
+        let mut value = [0; MAX_ENTRY_SIZE];
         let value = &mut value[..self.geometry.value_size()];
         let mut places = ArrayVec::new();
         for first in (0..count).step_by(FLIGHT) {
@@ -116,7 +116,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         written: impl Fn(&[u8]),
         between: impl Fn() -> Result<()>,
     ) -> Result<u64> {
-        let mut existing = [0; MAX_PAIR_SIZE];
+        let mut existing = [0; MAX_ENTRY_SIZE];
         let existing = &mut existing[..self.geometry.value_size()];
         let (mut new, mut places) = (0, ArrayVec::new());
         for first in (0..count).step_by(ROUND) {

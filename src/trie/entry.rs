@@ -6,11 +6,11 @@
 
 use arrayvec::ArrayVec;
 
-use super::geometry::{Geometry, MAX_PAIR_SIZE};
+use super::geometry::{Geometry, MAX_ENTRY_SIZE};
 use super::hash::Hash;
 use crate::platform::{AtomicU64, Ordering};
 
-const MAX_WORDS: usize = (MAX_PAIR_SIZE + 4).div_ceil(8);
+const MAX_WORDS: usize = (MAX_ENTRY_SIZE + 4).div_ceil(8);
 
 pub(super) struct Entry<G> {
     words: ArrayVec<u64, MAX_WORDS>,

@@ -11,6 +11,9 @@ use crate::platform::PAGE_WORDS;
 /// The most bytes that a key and its value may have together.
 pub(crate) const MAX_PAIR_SIZE: usize = 512;
 
+/// The trie itself takes a little more, for what its owner adds to a value.
+pub(crate) const MAX_ENTRY_SIZE: usize = MAX_PAIR_SIZE + 4;
+
 pub(super) const HEADER_WORDS: usize = 2;
 
 /// The size of keys and values. All the rest follows from those two.

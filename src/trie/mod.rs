@@ -32,7 +32,7 @@ pub(crate) use alloc::{Reuse, Saved};
 pub(crate) use batch::FLIGHT;
 pub(crate) use control::Era;
 use crossbeam_utils::CachePadded;
-pub(crate) use geometry::{Fixed, Geometry, MAX_PAIR_SIZE};
+pub(crate) use geometry::{Fixed, Geometry, MAX_ENTRY_SIZE, MAX_PAIR_SIZE};
 pub(crate) use hash::Seeds;
 pub(crate) use scan::{Cursor, Step};
 

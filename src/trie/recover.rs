@@ -6,7 +6,7 @@
 
 use super::branch::point;
 use super::entry::Entry;
-use super::geometry::{Geometry, MAX_PAIR_SIZE, Slot};
+use super::geometry::{Geometry, MAX_ENTRY_SIZE, Slot};
 use super::hash::Hash;
 use super::leaf::{Draft, Leaf};
 use super::pointer::{Pointer, Span};
@@ -74,7 +74,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         self.allocator.lock().reset(end, free);
         self.build(&kept)?;
 
-        let mut existing = [0; MAX_PAIR_SIZE];
+        let mut existing = [0; MAX_ENTRY_SIZE];
         let existing = &mut existing[..self.geometry.value_size()];
         for leaf in spare.iter().filter_map(|number| self.as_leaf(*number)) {
             let mut entry = Entry::empty(self.geometry);

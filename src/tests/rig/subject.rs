@@ -74,6 +74,8 @@ pub(in crate::tests) trait Subject: Sized + Send + Sync + 'static {
             .durability(crate::Durability::OnFlush)
             .segment_size(16 << 10)
             .garbage_share(1.0)
+            .shards(2)
+            .growth_step(4096)
     }
 
     fn open(dir: &Path) -> Result<Self> {

@@ -1,0 +1,227 @@
+//! Opening a slot store, and rebuilding its bitmaps and trie from the slots.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::bitmap::{Bitmap, SlotNo};
+use super::engine::{Engine, Held, WithSlot};
+use super::file::{Content, Head, SlotFile, buffer};
+use super::shard::Shard;
+use crate::error::{Error, Flaw, Result};
+use crate::folder::{Folder, HEADER, Intent, Kind, Role, Schema};
+use crate::index::MappedTrie;
+use crate::options::Options;
+use crate::report::{Recovery, Report};
+use crate::sys::Access;
+use crate::trie::{FLIGHT, Geometry, Reuse};
+
+impl<G: Geometry> Engine<G> {
+    pub(crate) fn open(dir: &Path, geometry: G, intent: Intent, options: &Options) -> Result<Self> {
+        let schema = Schema::sized(Kind::SlotStore, geometry.key_size(), geometry.value_size());
+        let folder = Arc::new(Folder::open(dir, schema, intent)?);
+        let state = if intent == Intent::Read { folder.readable_state()? } else { folder.state() };
+        let is_new = state.segment == 0 && intent != Intent::Repair;
+        let shard_count = match state.segment {
+            0 => found_shard_count(&folder)?.unwrap_or(options.shards.into()),
+            count => count,
+        };
+        if !(1..=Options::MOST_SHARDS.into()).contains(&shard_count) {
+            return Err(Flaw::FileHeader.at(folder.path_of(HEADER), 0));
+        }
+        let mut engine = Self {
+            mapped: MappedTrie::new(&folder, WithSlot(geometry), Reuse::AtOnce, options),
+            shards: Vec::new(),
+            shard_count,
+            gate: Default::default(),
+            is_backup: (state.backup && !matches!(intent, Intent::Backup(_))).into(),
+            options: options.clone(),
+            recovery: None,
+            folder: folder.clone(),
+        };
+
+        let mut report = Report::default();
+        for name in (0..shard_count).map(|number| Role::Shard.file(number)) {
+            let blank = Head::new(geometry, shard_count);
+            let (file, head) =
+                match SlotFile::open(&folder, name, geometry, shard_count, folder.access()) {
+                    Err(Error::Damaged(damage)) if is_new && damage.flaw == Flaw::Missing => {
+                        let file = SlotFile::<G>::create(&folder, name, blank)?;
+                        (SlotFile::map(&folder, name, file, geometry, Access::Write)?, blank)
+                    }
+                    Err(
+                        error @ (Error::Damaged(_) | Error::Mismatch { what: "slot count", .. }),
+                    ) if intent == Intent::Repair => {
+                        report.add(error)?;
+                        let file = match folder.open_battered(name, Access::Write, &mut report) {
+                            Err(Error::Damaged(_)) => SlotFile::<G>::create(&folder, name, blank)?,
+                            file => file?,
+                        };
+                        (SlotFile::map(&folder, name, file, geometry, Access::Write)?, blank)
+                    }
+                    opened => opened?,
+                };
+            if intent != Intent::Read {
+                engine.shards.push(
+                    parking_lot::Mutex::new(Shard::new(file, head, options.growth_step)).into(),
+                );
+            }
+        }
+
+        if intent == Intent::Read {
+            engine.mapped.open(&state)?;
+            return Ok(engine);
+        }
+        let has_trie = engine.mapped.open_derived(&state)?;
+        if intent == Intent::Repair && has_trie {
+            engine.refill_from_trie(&mut report)?;
+        }
+        if intent == Intent::Repair || !has_trie || !engine.load_bitmaps()? {
+            let mut recovery = engine.rebuild(intent == Intent::Repair, &mut report)?;
+            recovery.problems = report.problems;
+            if state.clean {
+                recovery.lost = recovery.lost.max(state.len.saturating_sub(recovery.kept));
+            }
+            engine.recovery = Some(recovery).filter(|_| !is_new);
+        }
+        folder.announce()?;
+        Ok(engine)
+    }
+
+    /// Says whether each shard was closed, and has the bitmap that was saved then.
+    fn load_bitmaps(&self) -> Result<bool> {
+        for (number, shard) in (0..).zip(&self.shards) {
+            let shard = &mut *shard.lock();
+            let bytes = match self.folder.read_whole(Role::Bitmap.file(number)) {
+                Err(Error::Damaged(_)) => return Ok(false),
+                bytes => bytes?,
+            };
+            let mut words = bytes.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word));
+            let version = words.next();
+            shard.taken = Bitmap::from_words(words.collect());
+            if !shard.head.clean
+                || (version, shard.taken.len()) != (Some(shard.version), shard.records)
+            {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// After a clean close the trie is a second copy of every record. Puts back those whose slots
+    /// are damaged. Each is its key's only record, so any version will do.
+    fn refill_from_trie(&self, report: &mut Report) -> Result<()> {
+        let mut held = Held::empty(self.geometry());
+        for key in self.mapped.keys().flatten() {
+            let shard = &mut *self.shards[self.shard_of(&key)].lock();
+            let found = report.note(self.find(&key, &mut held))? == Some(true);
+            if found && !shard.file.holds(held.slot(), (&key, held.value())) {
+                report.add(shard.file.damage(held.slot(), Flaw::Record))?;
+                if held.slot().0 >= shard.file.slots() {
+                    shard.file.reserve(shard.file.slots(), u64::from(held.slot().0) + 1)?;
+                }
+                shard.file.write(held.slot(), 0, &key, Some(held.value()));
+            }
+        }
+        self.shards.iter().try_for_each(|shard| shard.lock().file.sync())
+    }
+
+    fn rebuild(&self, accept_loss: bool, report: &mut Report) -> Result<Recovery> {
+        let mut recovery = Recovery::default();
+        self.folder.begin_write()?;
+        self.mapped.start_over()?;
+        for shard in &self.shards {
+            let shard = &mut *shard.lock();
+            let torn = self.scan(shard)?;
+            recovery.torn += torn.len();
+            if shard.head.clean {
+                // Nothing was being written, so this is no crash's doing.
+                torn.iter()
+                    .try_for_each(|slot| report.add(shard.file.damage(slot, Flaw::Record)))?;
+                recovery.lost += shard.head.records.saturating_sub(shard.records);
+                if shard.records != shard.head.records && torn.len() == 0 {
+                    report.add(shard.file.damage(SlotNo(0), Flaw::Count))?;
+                }
+                if let Some(first) = report.problems.first().filter(|_| !accept_loss) {
+                    return Err(Error::Damaged(first.clone()));
+                }
+            }
+            // Power may have failed before the blocks were given to the file.
+            shard.file.reserve(0, shard.file.slots().into())?;
+            shard.save_head(Head { clean: false, ..shard.head })?;
+            shard.unsynced = true;
+            torn.iter().for_each(|slot| shard.file.wipe(slot));
+            if self.mapped.trie().is_syncing() {
+                shard.file.touch_all();
+            }
+        }
+        self.sync(true)?;
+        self.folder.save(|state| state.segment = self.shard_count)?;
+        self.mapped.trie().set_rebuilding(false);
+        Ok(Recovery { kept: self.len(), ..recovery })
+    }
+
+    /// Enters each key's latest record in the trie, retires the others, and returns the torn slots.
+    fn scan(&self, shard: &mut Shard<G>) -> Result<Bitmap> {
+        let (mut torn, mut buffers) = (Bitmap::default(), vec![buffer(); FLIGHT]);
+        (shard.taken, shard.records) = (Bitmap::default(), 0);
+        let file = shard.file.clone();
+        for first in (0..file.slots()).step_by(FLIGHT) {
+            let mut puts = Vec::with_capacity(FLIGHT);
+            for (slot, buffer) in (first..file.slots()).map(SlotNo).zip(&mut buffers) {
+                match file.read(slot, buffer) {
+                    Content::Free => {}
+                    Content::Torn => torn.set(slot, true),
+                    Content::Record { version, key, value } => {
+                        shard.taken.set(slot, true);
+                        shard.version = shard.version.max(version + 1);
+                        shard.tombstones.extend(value.is_none().then_some(slot));
+                        puts.extend(value.map(|value| (slot, key, value)));
+                    }
+                }
+            }
+            self.mapped.trie().prepare(puts.iter().map(|(_, key, _)| key));
+            puts.into_iter()
+                .try_for_each(|(slot, key, value)| self.contend(shard, slot, key, Some(value)))?;
+        }
+        for slot in shard.tombstones.clone() {
+            if let Content::Record { key, .. } = file.read(slot, &mut buffer()) {
+                self.contend(shard, slot, key, None)?;
+            }
+        }
+        Ok(torn)
+    }
+
+    /// Makes the record in `slot` its key's, unless the trie has a later one.
+    fn contend(
+        &self,
+        shard: &mut Shard<G>,
+        slot: SlotNo,
+        key: &[u8],
+        value: Option<&[u8]>,
+    ) -> Result<()> {
+        let (mut old, mut new) = (Held::empty(self.geometry()), Held::empty(self.geometry()));
+        let (trie, file) = (self.mapped.trie(), &shard.file);
+        let old = trie.get(key, old.whole_mut())?.then_some(&old);
+        if old.is_some_and(|old| file.version(old.slot()) > file.version(slot)) {
+            shard.retired.extend(value.map(|_| slot));
+            return Ok(());
+        }
+        trie.replace(key, old.map(Held::whole), value.map(|value| new.set(value, slot)))?;
+        shard.retired.extend(old.map(Held::slot));
+        shard.records =
+            (shard.records + u64::from(value.is_some())).saturating_sub(old.is_some().into());
+        Ok(())
+    }
+}
+
+/// The count in the first shard with a sound head, for a header that does not have it.
+fn found_shard_count(folder: &Folder) -> Result<Option<u64>> {
+    for number in folder.numbers(Role::Shard)? {
+        let head =
+            folder.open_file(Role::Shard.file(number), Access::Read).and_then(|it| Head::read(&it));
+        if let Some(head) = Report::default().note(head)? {
+            return Ok(Some(head.shards));
+        }
+    }
+    Ok(None)
+}
