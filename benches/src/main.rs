@@ -2,7 +2,7 @@
 //!
 //! - [`harness`] is what all suites share.
 //! - [`peers`] opens each other database with its best settings, whatever is then kept in it.
-//! - [`stores`] puts one face on all maps from 32-byte keys to numbers.
+//! - [`stores`] puts one face on all maps with keys and values of fixed sizes.
 //! - [`suites`] holds the workloads.
 
 mod harness;

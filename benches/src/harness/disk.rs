@@ -1,5 +1,6 @@
 //! What a store takes from the disk and the page cache.
 
+use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
@@ -9,16 +10,31 @@ use walkdir::WalkDir;
 /// The bytes in the blocks that the files under `dir` hold. Lengths would mislead, as several
 /// stores keep sparse files.
 pub fn allocated_bytes(dir: &Path) -> Result<u64> {
-    WalkDir::new(dir)
-        .min_depth(1)
-        .into_iter()
-        .map(|file| Ok(file?.metadata()?.blocks() * 512))
-        .sum()
+    let mut bytes = 0;
+    for entry in WalkDir::new(dir).min_depth(1) {
+        match entry.and_then(|entry| entry.metadata()) {
+            Ok(metadata) => bytes += metadata.blocks() * 512,
+            // A compaction in the background may remove a file that has been listed.
+            Err(error) if error.depth() > 0 && is_not_found(&error) => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(bytes)
+}
+
+fn is_not_found(error: &walkdir::Error) -> bool {
+    error.io_error().is_some_and(|error| error.kind() == ErrorKind::NotFound)
 }
 
 /// [`allocated_bytes`] for each of `count` items.
 pub fn bytes_each(dir: &Path, count: u64) -> Result<f64> {
     Ok(allocated_bytes(dir)? as f64 / count as f64)
+}
+
+/// Makes all files durable that share a file system with `dir`.
+#[cfg(target_os = "linux")]
+pub fn sync_file_system(dir: &Path) -> Result<()> {
+    Ok(rustix::fs::syncfs(std::fs::File::open(dir)?)?)
 }
 
 /// Drops the files under `dir` from the page cache. No process may have them mapped.

@@ -25,8 +25,9 @@ pub fn below(random: u64, bound: u64) -> u64 {
 }
 
 #[inline]
-pub fn key(number: u64) -> Key {
-    let mut key = Key::default();
+pub fn key<const LEN: usize>(number: u64) -> [u8; LEN] {
+    const { assert!(LEN.is_multiple_of(8) && LEN <= 32) };
+    let mut key = [0; LEN];
     for (word, step) in key.chunks_exact_mut(8).zip(number * 4..) {
         word.copy_from_slice(&mix(step).to_le_bytes());
     }
@@ -50,10 +51,19 @@ pub fn blocks(numbers: Range<u64>, size: u64) -> impl Iterator<Item = Range<u64>
     numbers.step_by(size as usize).map(move |start| start..end.min(start + size))
 }
 
+/// The numbers `0..count`, in a random order that differs with `seed`.
+pub fn shuffled(count: u64, seed: u64) -> Vec<u64> {
+    let mut numbers: Vec<_> = (0..count).collect();
+    for last in 1..count {
+        numbers.swap(last as usize, below(mix(mix(seed) ^ last), last + 1) as usize);
+    }
+    numbers
+}
+
 /// Keys to look up, and the right answers. They are made before the clock starts.
-pub struct Probes {
-    pub keys: Vec<Key>,
-    pub answers: Vec<Option<u64>>,
+pub struct Probes<K = Key, V = u64> {
+    pub keys: Vec<K>,
+    pub answers: Vec<Option<V>>,
 }
 
 /// A repeatable stream of [`Probes`]. Each draw is new, so that no measure finds the processor's
@@ -70,10 +80,20 @@ impl Prober {
     }
 
     pub fn hits(&mut self, count: u64) -> Probes {
-        // Mixed twice, as one round gives the very words that the keys are made of.
-        let chosen = self.draw(count).map(|draw| pair(below(mix(mix(draw)), self.loaded)));
+        self.hits_of(count, pair)
+    }
+
+    /// For a store that holds other records than [`pair`] makes.
+    pub fn hits_of<K, V>(&mut self, count: u64, record: impl Fn(u64) -> (K, V)) -> Probes<K, V> {
+        let chosen = self.numbers(count).map(record);
         let (keys, answers) = chosen.map(|(key, value)| (key, Some(value))).unzip();
         Probes { keys, answers }
+    }
+
+    /// Random numbers of records that the store holds.
+    pub fn numbers(&mut self, count: u64) -> impl Iterator<Item = u64> {
+        // Mixed twice, as one round gives the very words that the keys are made of.
+        self.draw(count).map(|draw| below(mix(mix(draw)), self.loaded))
     }
 
     pub fn misses(&mut self, count: u64) -> Probes {

@@ -23,8 +23,8 @@ pub fn print(args: &Args) {
     }
     println!(
         "\nLower is better, except for rates. In brackets is the ratio to the best persistent peer \
-         in that column: below 1 beats it, above 1 loses to it. Rows in italics are for scale, \
-         and are not persistent stores."
+         in that column: below 1 beats it, above 1 loses to it, for rates too. Rows in italics are \
+         for scale, and are not persistent stores."
     );
 }
 
@@ -44,13 +44,11 @@ fn memory_gib() -> Option<f64> {
     Some(kib / f64::from(1 << 20))
 }
 
-/// Cargo tells a program nothing of a custom profile, but names the binary's folder after it.
 fn profile() -> &'static str {
-    let binary = env::current_exe().unwrap_or_default();
-    match binary.parent().and_then(|folder| folder.file_name()?.to_str()) {
+    match env!("BENCH_PROFILE") {
         _ if cfg!(debug_assertions) => "debug (these figures mean nothing; pass `--release`)",
-        Some("release") => "release (fat LTO, one codegen unit)",
-        Some("stock") => "stock (Cargo's default release settings)",
-        _ => "unknown",
+        "release" => "release (fat LTO, one codegen unit)",
+        "stock" => "stock (Cargo's default release settings)",
+        other => other,
     }
 }

@@ -8,6 +8,9 @@ use super::args::Args;
 use super::stats::Distribution;
 use super::timing::timed;
 
+/// The name of lanetrie's row, where it has its usual settings.
+pub const SUBJECT: &str = "lanetrie";
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
     /// lanetrie itself.
@@ -24,20 +27,26 @@ pub struct Measure {
     pub title: &'static str,
     /// The measure of the peers that this one is compared with, if any.
     pub versus: Option<&'static str>,
+    /// Higher is better.
+    pub is_rate: bool,
 }
 
 impl Measure {
     pub const fn compared(title: &'static str) -> Self {
-        Self { title, versus: Some(title) }
+        Self { title, versus: Some(title), is_rate: false }
+    }
+
+    pub const fn rate(title: &'static str) -> Self {
+        Self { is_rate: true, ..Self::compared(title) }
     }
 
     pub const fn plain(title: &'static str) -> Self {
-        Self { title, versus: None }
+        Self { title, versus: None, is_rate: false }
     }
 
     /// For a call that the peers lack, and would answer with `other`.
     pub const fn against(title: &'static str, other: Self) -> Self {
-        Self { title, versus: Some(other.title) }
+        Self { title, versus: Some(other.title), ..other }
     }
 }
 
@@ -98,4 +107,12 @@ pub fn race(args: &Args, mut entrants: Vec<Entrant>) -> Result<Vec<Row>> {
         medians: taken.into_iter().map(median).collect(),
     });
     Ok(rows.collect())
+}
+
+/// For what only lanetrie is measured on. There is no row if `--only` leaves it out.
+pub fn alone(args: &Args, run: impl Fn() -> Result<Figures>) -> Result<Vec<Row>> {
+    if !args.selects(SUBJECT) {
+        return Ok(Vec::new());
+    }
+    race(args, vec![Entrant::new(SUBJECT, Role::Subject, run)])
 }

@@ -30,8 +30,11 @@ fn print_line(first: &str, cells: impl Iterator<Item = String>) {
 fn cell(row: &Row, column: &Measure, rows: &[Row]) -> String {
     let Some(figure) = row.get(column.title) else { return "-".into() };
     let peers = rows.iter().filter(|row| row.role == Role::Peer);
-    match peers.filter_map(|peer| peer.get(column.versus?)).min_by(f64::total_cmp) {
-        Some(best) if best > 0.0 => format!("{} ({}×)", number(figure), number(figure / best)),
+    let cost = |figure: f64| if column.is_rate { figure.recip() } else { figure };
+    match peers.filter_map(|peer| peer.get(column.versus?)).map(cost).min_by(f64::total_cmp) {
+        Some(best) if best > 0.0 => {
+            format!("{} ({}×)", number(figure), number(cost(figure) / best))
+        }
         _ => number(figure),
     }
 }
@@ -54,4 +57,8 @@ pub fn grouped(count: u64) -> String {
         ..1000 => count.to_string(),
         _ => format!("{},{:03}", grouped(count / 1000), count % 1000),
     }
+}
+
+pub fn mib(bytes: u64) -> f64 {
+    bytes as f64 / f64::from(1 << 20)
 }

@@ -1,11 +1,15 @@
 //! Clocks for whole loops, for threads and for single operations.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use std::{iter, panic, thread};
 
 use anyhow::Result;
 
 use super::stats::Distribution;
+
+/// How long a measure repeats its step, where a fixed count would take a slow store too long.
+pub const BUDGET: Duration = Duration::from_secs(3);
 
 pub fn timed<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, Duration)> {
     let start = Instant::now();
@@ -19,6 +23,38 @@ pub fn nanos_each(time: Duration, count: u64) -> f64 {
 
 pub fn millis(time: Duration) -> f64 {
     time.as_secs_f64() * 1e3
+}
+
+pub fn micros_each(time: Duration, count: u64) -> f64 {
+    nanos_each(time, count) / 1e3
+}
+
+pub fn per_second(count: u64, time: Duration) -> f64 {
+    count as f64 / time.as_secs_f64()
+}
+
+pub fn megabytes_a_second(bytes: u64, time: Duration) -> f64 {
+    per_second(bytes, time) / 1e6
+}
+
+/// Gives the first of `items`, and then more until `budget` is spent. No item is taken and lost.
+pub fn within<T>(budget: Duration, items: impl Iterator<Item = T>) -> impl Iterator<Item = T> {
+    let start = Instant::now();
+    let turns = (0_u64..).take_while(move |&turn| turn == 0 || start.elapsed() < budget);
+    turns.zip(items).map(|(_, item)| item)
+}
+
+/// Has `threads` threads share the steps `0..most` until [`BUDGET`] is spent. Returns how many
+/// were done, which are the first so many.
+pub fn share_steps(
+    threads: usize,
+    most: u64,
+    step: impl Fn(u64) -> Result<()> + Sync,
+) -> Result<u64> {
+    let next = AtomicU64::new(0);
+    let take = || Some(next.fetch_add(1, Relaxed)).filter(|&number| number < most);
+    in_threads(0..threads, |_| within(BUDGET, iter::from_fn(take)).try_for_each(&step))?;
+    Ok(next.into_inner().min(most))
 }
 
 /// Nanoseconds for each of the `count` operations that `work` does.

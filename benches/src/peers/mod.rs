@@ -1,5 +1,7 @@
 //! Opens each other database with its best settings, whatever a suite then keeps in it.
 
+#[cfg(feature = "armdb")]
+pub mod armdb;
 #[cfg(feature = "fjall")]
 pub mod fjall;
 #[cfg(feature = "lmdb")]

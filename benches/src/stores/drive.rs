@@ -4,8 +4,9 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 
-use super::Store;
-use crate::harness::keys::{self, Key, Probes};
+use super::{Datum, Store};
+use crate::harness::keys::{self, Prober, Probes};
+use crate::harness::timing::{millis, timed};
 
 /// How many keys go into one call of `get_many`.
 pub const GET_BATCH: usize = 1024;
@@ -16,7 +17,11 @@ pub fn load<S: Store>(dir: &Path, keys: u64) -> Result<S> {
 }
 
 /// Creates a store, has `fill` write to it, and syncs it.
-pub fn load_by<S: Store>(dir: &Path, keys: u64, fill: impl FnOnce(&S) -> Result<()>) -> Result<S> {
+pub fn load_by<K: Datum, V: Datum, S: Store<K, V>>(
+    dir: &Path,
+    keys: u64,
+    fill: impl FnOnce(&S) -> Result<()>,
+) -> Result<S> {
     let mut store = S::open(dir, keys)?;
     fill(&store)?;
     store.sync()?;
@@ -25,16 +30,38 @@ pub fn load_by<S: Store>(dir: &Path, keys: u64, fill: impl FnOnce(&S) -> Result<
 
 /// Checks that a sample of the pairs `0..keys` is there.
 pub fn spot_check(store: &impl Store, keys: u64) -> Result<()> {
-    get(store, &keys::Prober::new(keys).hits(keys.min(50_000)))
+    spot_check_of(store, keys, keys::pair)
 }
 
-pub fn get(store: &impl Store, probes: &Probes) -> Result<()> {
+/// Checks that a sample of the records `0..count` is there.
+pub fn spot_check_of<K: Datum, V: Datum>(
+    store: &impl Store<K, V>,
+    count: u64,
+    record: impl Fn(u64) -> (K, V),
+) -> Result<()> {
+    get(store, &Prober::new(count).hits_of(count.min(50_000), record))
+}
+
+/// Opens a closed store, and returns it with the milliseconds until it has answered `first`.
+pub fn reopen<K: Datum, V: Datum, S: Store<K, V>>(
+    dir: &Path,
+    keys: u64,
+    first: &Probes<K, V>,
+) -> Result<(S, f64)> {
+    let (store, time) = timed(|| {
+        let store = S::open(dir, keys)?;
+        get(&store, first).map(|()| store)
+    })?;
+    Ok((store, millis(time)))
+}
+
+pub fn get<K: Datum, V: Datum>(store: &impl Store<K, V>, probes: &Probes<K, V>) -> Result<()> {
     get_each(store, probes.keys.iter().zip(&probes.answers))
 }
 
-pub fn get_each<'a>(
-    store: &impl Store,
-    probes: impl Iterator<Item = (&'a Key, &'a Option<u64>)>,
+pub fn get_each<'a, K: Datum, V: Datum>(
+    store: &impl Store<K, V>,
+    probes: impl Iterator<Item = (&'a K, &'a Option<V>)>,
 ) -> Result<()> {
     let mut get = store.reader()?;
     for (key, expected) in probes {

@@ -3,38 +3,46 @@
 use std::path::Path;
 
 use anyhow::Result;
+use bytemuck::bytes_of;
 use fjall::{Database, Keyspace, OwnedWriteBatch, PersistMode};
 
-use super::{Store, decode, in_batches};
-use crate::harness::keys::{Key, Pair};
+use super::{Datum, Store, decode, in_batches};
+use crate::harness::disk;
 use crate::peers;
 
-pub struct Fjall {
+pub struct Fjall<const COMPRESS: bool = false> {
     keyspace: Keyspace,
     database: Database,
 }
 
-impl Store for Fjall {
+impl<K: Datum, V: Datum, const COMPRESS: bool> Store<K, V> for Fjall<COMPRESS> {
     const NAME: &str = "fjall";
     const WRITES_BATCHES: bool = true;
 
     fn open(dir: &Path, _keys: u64) -> Result<Self> {
-        let (database, keyspace) = peers::fjall::open(dir)?;
+        let (database, keyspace) = peers::fjall::open(dir, COMPRESS)?;
         Ok(Self { keyspace, database })
     }
 
-    fn write(&self, pairs: impl Iterator<Item = Pair>) -> Result<()> {
+    /// Without the journal, which `settle` has made needless. Opening removes the tables that the
+    /// compaction has replaced.
+    fn allocated_bytes(dir: &Path) -> Result<u64> {
+        let (_database, keyspace) = peers::fjall::open(dir, COMPRESS)?;
+        disk::allocated_bytes(keyspace.path())
+    }
+
+    fn write(&self, pairs: impl Iterator<Item = (K, V)>) -> Result<()> {
         in_batches(pairs, |pairs| {
             let mut batch = OwnedWriteBatch::with_capacity(self.database.clone(), pairs.len());
             for (key, value) in pairs {
-                batch.insert(&self.keyspace, key, value.to_le_bytes());
+                batch.insert(&self.keyspace, bytes_of(key), bytes_of(value));
             }
             Ok(batch.commit()?)
         })
     }
 
-    fn reader(&self) -> Result<impl FnMut(&Key) -> Result<Option<u64>>> {
-        Ok(|key: &Key| decode(self.keyspace.get(key)?))
+    fn reader(&self) -> Result<impl FnMut(&K) -> Result<Option<V>>> {
+        Ok(|key: &K| decode(self.keyspace.get(bytes_of(key))?))
     }
 
     fn sync(&mut self) -> Result<()> {

@@ -7,12 +7,12 @@ use lanetrie::{Index, Inserted};
 
 use super::Store;
 use crate::harness::keys::{Key, Pair};
-use crate::harness::race::Role;
+use crate::harness::race::{Role, SUBJECT};
 
 pub type Lanetrie = Index<Key, u64>;
 
 impl Store for Lanetrie {
-    const NAME: &str = "lanetrie";
+    const NAME: &str = SUBJECT;
     const ROLE: Role = Role::Subject;
     const HAS_MANY: bool = true;
 

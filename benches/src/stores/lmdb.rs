@@ -3,49 +3,49 @@
 use std::path::Path;
 
 use anyhow::Result;
+use bytemuck::bytes_of;
 use heed::{Env, EnvFlags};
 
-use super::{Store, decode};
-use crate::harness::keys::{Key, Pair};
+use super::{Datum, Store, decode};
 use crate::peers;
 
-/// Writing through the map suits large transactions. Small ones may do better without, so suite
-/// `flush` shows both.
+/// Writing through the map suits large transactions. Small ones may do better without, so the
+/// suites try both.
 pub struct Lmdb<const WRITE_MAP: bool = true> {
     env: Env,
     database: peers::lmdb::Database,
 }
 
 impl<const WRITE_MAP: bool> Lmdb<WRITE_MAP> {
-    fn with_flags(dir: &Path, mut flags: EnvFlags) -> Result<Self> {
+    fn with_flags<K>(dir: &Path, mut flags: EnvFlags) -> Result<Self> {
         flags.set(EnvFlags::WRITE_MAP, WRITE_MAP);
-        let (env, database) = peers::lmdb::open(dir, flags)?;
+        let (env, database) = peers::lmdb::open::<K>(dir, flags)?;
         Ok(Self { env, database })
     }
 }
 
-impl<const WRITE_MAP: bool> Store for Lmdb<WRITE_MAP> {
-    const NAME: &str = if WRITE_MAP { "lmdb" } else { "lmdb-pwrite" };
+impl<K: Datum, V: Datum, const WRITE_MAP: bool> Store<K, V> for Lmdb<WRITE_MAP> {
+    const NAME: &str = peers::lmdb::name(WRITE_MAP);
 
     fn open(dir: &Path, _keys: u64) -> Result<Self> {
-        Self::with_flags(dir, EnvFlags::empty())
+        Self::with_flags::<K>(dir, EnvFlags::empty())
     }
 
     #[cfg(target_os = "linux")]
     fn open_cold(dir: &Path, _keys: u64) -> Result<Self> {
-        Self::with_flags(dir, EnvFlags::NO_READ_AHEAD)
+        Self::with_flags::<K>(dir, EnvFlags::NO_READ_AHEAD)
     }
 
-    fn write(&self, pairs: impl Iterator<Item = Pair>) -> Result<()> {
+    fn write(&self, pairs: impl Iterator<Item = (K, V)>) -> Result<()> {
         let mut transaction = self.env.write_txn()?;
         for (key, value) in pairs {
-            self.database.put(&mut transaction, &key, &value.to_le_bytes())?;
+            self.database.put(&mut transaction, bytes_of(&key), bytes_of(&value))?;
         }
         Ok(transaction.commit()?)
     }
 
-    fn reader(&self) -> Result<impl FnMut(&Key) -> Result<Option<u64>>> {
+    fn reader(&self) -> Result<impl FnMut(&K) -> Result<Option<V>>> {
         let transaction = self.env.read_txn()?;
-        Ok(move |key: &Key| decode(self.database.get(&transaction, key)?))
+        Ok(move |key: &K| decode(self.database.get(&transaction, bytes_of(key))?))
     }
 }

@@ -1,34 +1,49 @@
-//! One face on all maps from 32-byte keys to numbers.
+//! One face on all maps with keys and values of fixed sizes: by default, 32 bytes and a number.
 //!
 //! Workloads are generic over [`Store`], so no timed loop has a dynamic call in it.
 
 #[cfg(feature = "appendix")]
 mod appendix;
+#[cfg(feature = "armdb")]
+pub mod armdb;
 #[cfg(feature = "dashmap")]
 mod dashmap;
 pub mod drive;
 #[cfg(feature = "fjall")]
-mod fjall;
+pub mod fjall;
 pub mod lanetrie;
+pub mod lanetrie_kv;
+pub mod lanetrie_slots;
 #[cfg(feature = "lmdb")]
 pub mod lmdb;
 #[cfg(feature = "papaya")]
 mod papaya;
 #[cfg(feature = "parity-db")]
-mod parity_db;
+pub mod parity_db;
 #[cfg(feature = "redb")]
-mod redb;
+pub mod redb;
 #[cfg(feature = "rocksdb")]
 mod rocksdb;
 
+use std::fmt::Debug;
 use std::path::Path;
 
 use anyhow::Result;
+use bytemuck::Pod;
 
-use crate::harness::keys::{Key, Pair};
+use crate::harness::disk;
+use crate::harness::keys::Key;
 use crate::harness::race::{Entrant, Figures, Role};
 
-pub trait Store: Sized + Sync {
+/// The writes between two syncs, in the stores that count them.
+pub const SYNC_EVERY: u64 = 10_000;
+
+/// A key or a value.
+pub trait Datum: Pod + PartialEq + Debug + Send + Sync {}
+
+impl<T: Pod + PartialEq + Debug + Send + Sync> Datum for T {}
+
+pub trait Store<K: Datum = Key, V: Datum = u64>: Sized + Sync {
     const NAME: &str;
     const ROLE: Role = Role::Peer;
     /// A load takes so long that it is not repeated.
@@ -47,11 +62,21 @@ pub trait Store: Sized + Sync {
         Self::open(dir, keys)
     }
 
-    /// Inserts new keys in the store's fastest way short of sorting them, such as one transaction.
-    fn write(&self, pairs: impl Iterator<Item = Pair>) -> Result<()>;
+    /// Opens a store so that each `write` is durable. The default suits one where it always is.
+    fn open_synced(dir: &Path, keys: u64) -> Result<Self> {
+        Self::open(dir, keys)
+    }
+
+    /// The space that the data of the closed store in `dir` takes.
+    fn allocated_bytes(dir: &Path) -> Result<u64> {
+        disk::allocated_bytes(dir)
+    }
+
+    /// Writes pairs in the store's fastest way short of sorting them, such as one transaction.
+    fn write(&self, pairs: impl Iterator<Item = (K, V)>) -> Result<()>;
 
     /// A function that looks keys up. It keeps what can be shared, such as a transaction.
-    fn reader(&self) -> Result<impl FnMut(&Key) -> Result<Option<u64>>>;
+    fn reader(&self) -> Result<impl FnMut(&K) -> Result<Option<V>>>;
 
     /// Returns once all writes are durable. The default suits a store whose `write` syncs.
     fn sync(&mut self) -> Result<()> {
@@ -67,25 +92,30 @@ pub trait Store: Sized + Sync {
         Ok(())
     }
 
-    fn insert_many(&self, pairs: &[Pair]) -> Result<()> {
+    fn insert_many(&self, pairs: &[(K, V)]) -> Result<()> {
         self.write(pairs.iter().copied())
     }
 
-    fn get_many(&self, keys: &[Key]) -> Result<Vec<Option<u64>>> {
+    fn get_many(&self, keys: &[K]) -> Result<Vec<Option<V>>> {
         keys.iter().map(self.reader()?).collect()
     }
 }
 
 /// A workload that can run on any store.
-pub trait Workload {
-    fn run<S: Store>(&self) -> Result<Figures>;
+pub trait Workload<K: Datum = Key, V: Datum = u64> {
+    fn run<S: Store<K, V>>(&self) -> Result<Figures>;
 
-    fn on<S: Store>(&self) -> Entrant<'_> {
+    fn on<S: Store<K, V>>(&self) -> Entrant<'_> {
         let mut entrant = Entrant::new(S::NAME, S::ROLE, || self.run::<S>());
         entrant.once = S::SLOW;
         entrant
     }
+}
 
+impl<W: Workload> IndexLineup for W {}
+
+/// The stores that `Index` is compared with.
+pub trait IndexLineup: Workload {
     /// The stores that can make a few writes durable and go on.
     fn on_those_that_flush(&self) -> Vec<Entrant<'_>> {
         vec![
@@ -116,18 +146,18 @@ pub trait Workload {
     }
 }
 
-/// The number in a value of a store that keeps bytes.
-#[cfg(any(feature = "fjall", feature = "lmdb", feature = "parity-db", feature = "rocksdb"))]
+/// The value that a store has kept as bytes.
 #[inline]
-fn decode(value: Option<impl AsRef<[u8]>>) -> Result<Option<u64>> {
-    value.map(|bytes| Ok(u64::from_le_bytes(bytes.as_ref().try_into()?))).transpose()
+fn decode<V: Datum>(value: Option<impl AsRef<[u8]>>) -> Result<Option<V>> {
+    let read = value.map(|bytes| bytemuck::try_pod_read_unaligned(bytes.as_ref()));
+    read.transpose().map_err(|_| anyhow::anyhow!("a value has the wrong length"))
 }
 
 /// Hands `pairs` to `commit` in batches that are large enough to hide the cost of a commit.
 #[cfg(any(feature = "fjall", feature = "parity-db", feature = "rocksdb"))]
-fn in_batches(
-    mut pairs: impl Iterator<Item = Pair>,
-    mut commit: impl FnMut(&[Pair]) -> Result<()>,
+fn in_batches<K, V>(
+    mut pairs: impl Iterator<Item = (K, V)>,
+    mut commit: impl FnMut(&[(K, V)]) -> Result<()>,
 ) -> Result<()> {
     const BATCH: usize = 10_000;
     loop {

@@ -1,9 +1,16 @@
 //! The workloads. A new suite needs a module and a line in [`ALL`].
 
+mod churn;
 #[cfg(target_os = "linux")]
 mod cold;
 mod flush;
 mod index;
+mod kv;
+mod loaded;
+mod log;
+#[cfg(target_os = "linux")]
+mod objects;
+mod slots;
 
 use anyhow::{Context, Result};
 
@@ -15,6 +22,11 @@ pub const ALL: &[Suite] = &[
     flush::SUITE,
     #[cfg(target_os = "linux")]
     cold::SUITE,
+    log::SUITE,
+    kv::SUITE,
+    #[cfg(target_os = "linux")]
+    objects::SUITE,
+    slots::SUITE,
 ];
 
 /// The part of a suite that [`child::run`](crate::harness::child::run) starts.

@@ -8,9 +8,7 @@ use anyhow::Result;
 
 use super::Suite;
 use crate::harness::args::Args;
-use crate::harness::race::{Entrant, Figures, race};
-use crate::stores::Store;
-use crate::stores::lanetrie::Lanetrie;
+use crate::harness::race::alone;
 
 pub const SUITE: Suite = Suite {
     name: "flush",
@@ -25,12 +23,7 @@ const ROUND: u64 = 1000;
 
 fn measure(args: &Args, keys: u64) -> Result<()> {
     rounds::compare(args, keys)?;
-    if args.selects(Lanetrie::NAME) {
-        let alone = |run: fn(&Args, u64) -> Result<Figures>| {
-            race(args, vec![Entrant::new(Lanetrie::NAME, Lanetrie::ROLE, move || run(args, keys))])
-        };
-        recovery::print(&alone(recovery::measure)?);
-        space::print(&alone(space::measure)?);
-    }
+    recovery::print(&alone(args, || recovery::measure(args, keys))?);
+    space::print(&alone(args, || space::measure(args, keys))?);
     Ok(())
 }

@@ -7,7 +7,7 @@ use anyhow::{Result, bail, ensure};
 use super::SUITE;
 use crate::harness::args::Args;
 use crate::harness::race::{Figures, Measure, Row};
-use crate::harness::timing::timed;
+use crate::harness::timing::{per_second, timed};
 use crate::harness::{child, keys, table};
 use crate::stores::lanetrie::Lanetrie;
 use crate::stores::{Store, drive};
@@ -36,7 +36,7 @@ fn keys_a_second(args: &Args, keys: u64, flush: bool) -> Result<f64> {
     ensure!(index.len() == keys, "{} of {keys} keys were recovered", index.len());
     drive::spot_check(&index, keys)?;
     index.close()?;
-    Ok(keys as f64 / time.as_secs_f64())
+    Ok(per_second(keys, time))
 }
 
 /// The child's part.

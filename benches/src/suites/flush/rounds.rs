@@ -11,7 +11,7 @@ use crate::harness::race::{Figures, Measure, Role, race};
 use crate::harness::stats::Distribution;
 use crate::harness::table::{self, grouped};
 use crate::harness::timing::{millis, timed};
-use crate::stores::{Store, Workload, drive};
+use crate::stores::{IndexLineup, Store, Workload, drive};
 
 const MEAN: Measure = Measure::compared("mean");
 const P50: Measure = Measure::compared("p50");

@@ -12,7 +12,7 @@ use crate::harness::args::Args;
 use crate::harness::race::{Entrant, Measure, Role, Row, race};
 use crate::harness::table::{self, grouped};
 use crate::harness::{chart, timing};
-use crate::stores::Workload;
+use crate::stores::IndexLineup;
 use crate::stores::drive::GET_BATCH;
 use workload::{INSERT_BATCH, IndexWorkload};
 

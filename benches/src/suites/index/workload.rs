@@ -14,7 +14,7 @@ use crate::harness::args::Args;
 use crate::harness::disk;
 use crate::harness::keys::{self, Prober, Probes};
 use crate::harness::race::{Figures, Measure, Role};
-use crate::harness::timing::{Laps, in_threads, join, millis, nanos_each, time_each, timed};
+use crate::harness::timing::{Laps, in_threads, join, nanos_each, time_each, timed};
 use crate::stores::{Store, Workload, drive};
 
 pub const INSERT_BATCH: u64 = 1_000_000;
@@ -56,12 +56,8 @@ impl IndexWorkload<'_> {
             store.settle()?;
             store.close()?;
             figures.insert(BYTES, disk::bytes_each(dir, keys)?);
-            let first = prober.hits(1);
-            let (reopened, time) = timed(|| {
-                let store = S::open(dir, keys)?;
-                drive::get(&store, &first).map(|()| store)
-            })?;
-            figures.insert(REOPEN, millis(time));
+            let (reopened, millis) = drive::reopen(dir, keys, &prober.hits(1))?;
+            figures.insert(REOPEN, millis);
             store = reopened;
         }
         if S::ROLE == Role::Subject {
