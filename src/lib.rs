@@ -18,6 +18,7 @@ mod lanes;
 mod log;
 mod options;
 mod platform;
+pub mod raw;
 mod report;
 mod segment;
 #[cfg(feature = "slots")]

@@ -270,3 +270,15 @@ fn small_similar_values_shrink_with_a_dictionary() {
     let zstd = stored_size(Compression::Zstd { level: 3 }, value);
     assert!(zstd * 3 < stored_size(Compression::Lz4, value) * 2);
 }
+
+#[test]
+fn tombstones_do_not_pile_up_in_a_queue() {
+    let dir = scratch();
+    let store = KvStore::open_with(&dir, quick()).unwrap();
+    for key in 0..200_000_u64 {
+        store.put(&key.to_le_bytes(), b"").unwrap();
+        store.delete(&key.wrapping_sub(5_000).to_le_bytes()).unwrap();
+    }
+    let stats = store.stats().unwrap();
+    assert!(stats.live_bytes + stats.garbage_bytes < 5_000 * 26 * 4, "{stats:?}");
+}

@@ -14,7 +14,8 @@ use twox_hash::XxHash3_64;
 pub(crate) use header::{HEADER, State, read_checked};
 pub(crate) use name::{FileName, Role};
 pub(crate) use open::Intent;
-pub(crate) use stamp::{Identity, Kind, STAMP_LEN, Schema, checksum, diverged, same};
+pub(crate) use stamp::{Identity, STAMP_LEN, checksum, diverged, same};
+pub use stamp::{Kind, Schema};
 
 use crate::error::{Error, Flaw, Result};
 use crate::report::Report;

@@ -78,6 +78,21 @@ impl Folder {
         Ok(Self { dir, identity, header, state: Mutex::new(state), writing, lock })
     }
 
+    /// What the header says, or if that is damaged, any other file.
+    pub(crate) fn schema_at(path: &Path) -> Result<Schema> {
+        let dir = Dir::at(path)?;
+        let files = parse_names(&dir.list()?);
+        if files.is_empty() {
+            return Err(Error::NoStore { path: dir.path().to_owned() });
+        }
+        let header = dir.open(&HEADER.to_string(), Access::Read);
+        match header.and_then(|header| Identity::read(&header, HEADER)) {
+            Err(damage @ Error::Damaged(_)) => any_identity(&dir, &files).ok_or(damage),
+            identity => identity,
+        }
+        .map(|identity| identity.schema)
+    }
+
     /// Declares a backup whole.
     pub(crate) fn finish_backup(&self) -> Result<()> {
         self.remove(UNFINISHED)?;

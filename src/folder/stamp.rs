@@ -59,12 +59,16 @@ impl fmt::Display for Kind {
     }
 }
 
-/// A store's type with its key and value sizes, which are zero where they vary.
+/// A store's type with its key and value sizes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Schema {
-    pub(crate) kind: Kind,
-    pub(crate) key_size: u16,
-    pub(crate) value_size: u16,
+#[non_exhaustive]
+pub struct Schema {
+    /// The type.
+    pub kind: Kind,
+    /// The bytes in a key of an `Index` or a `SlotStore`; otherwise zero.
+    pub key_size: u16,
+    /// The same for a value.
+    pub value_size: u16,
 }
 
 impl Schema {

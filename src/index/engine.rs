@@ -35,8 +35,8 @@ pub struct IndexStats {
 }
 
 #[derive(Debug)]
-pub(super) struct Engine<G> {
-    pub(super) mapped: MappedTrie<G>,
+pub(crate) struct Engine<G> {
+    pub(crate) mapped: MappedTrie<G>,
     /// `None` in memory.
     pub(super) folder: Option<Arc<Folder>>,
     pending: Pending,
@@ -55,7 +55,7 @@ impl<G: Geometry> Engine<G> {
     /// A pair becomes pending under its shard, so a checkpoint that forgets it can wait for it;
     /// and before it can be found, so a flush by whoever finds it covers it.
     #[inline(always)]
-    pub(super) fn insert(&self, key: &[u8], value: &[u8], existing: &mut [u8]) -> Result<bool> {
+    pub(crate) fn insert(&self, key: &[u8], value: &[u8], existing: &mut [u8]) -> Result<bool> {
         self.before_insert()?;
         self.mapped.trie().insert(
             key,
@@ -130,7 +130,7 @@ impl<G: Geometry> Engine<G> {
         journal.discard(folder)
     }
 
-    pub(super) fn verify(&self) -> Result<Report> {
+    pub(crate) fn verify(&self) -> Result<Report> {
         let mut report = Report::default();
         let trie = self.mapped.trie();
         let mut at_least = trie.settled_len();
@@ -158,18 +158,22 @@ impl<G: Geometry> Engine<G> {
         Ok(report)
     }
 
-    pub(super) fn stats(&self) -> Result<IndexStats> {
+    pub(crate) fn stats(&self) -> Result<IndexStats> {
         let trie = self.mapped.stats()?;
         let in_memory = Ok(trie.pages * PAGE_BYTES as u64);
         let bytes_on_disk = self.folder.as_deref().map_or(in_memory, Folder::allocated)?;
         Ok(IndexStats { len: self.mapped.len(), bytes_on_disk, trie })
     }
 
-    pub(super) fn len(&self) -> u64 {
+    pub(crate) fn geometry(&self) -> G {
+        self.mapped.trie().geometry()
+    }
+
+    pub(crate) fn len(&self) -> u64 {
         self.mapped.len()
     }
 
-    pub(super) fn recovery(&self) -> Option<&Recovery> {
+    pub(crate) fn recovery(&self) -> Option<&Recovery> {
         self.recovery.as_ref()
     }
 }

@@ -10,7 +10,7 @@ use std::path::Path;
 
 use bytemuck::{Pod, bytes_of, bytes_of_mut, pod_read_unaligned};
 
-use engine::Engine;
+pub(crate) use engine::Engine;
 pub use engine::IndexStats;
 pub(crate) use mapped::MappedTrie;
 pub use mapped::TrieStats;

@@ -20,7 +20,7 @@ impl<G: Geometry> Engine<G> {
         Ok(Self::new(MappedTrie::in_memory(geometry)?, None, 0))
     }
 
-    pub(super) fn open(
+    pub(crate) fn open(
         path: &Path,
         geometry: G,
         intent: Intent,
@@ -90,8 +90,8 @@ impl<G: Geometry> Engine<G> {
 
     /// Inserts every pair into the index at `dest`. That one has our seeds, which mark it as our
     /// backup and let it fill in the order in which we are read.
-    pub(super) fn backup(&self, dest: &Path) -> Result<Backup> {
-        let geometry = self.mapped.trie().geometry();
+    pub(crate) fn backup(&self, dest: &Path) -> Result<Backup> {
+        let geometry = self.geometry();
         let schema = Schema::sized(Kind::Index, geometry.key_size(), geometry.value_size());
         let identity = Identity { schema, id: [0; 2], seeds: self.mapped.trie().seeds().0 };
         let options = Options::new().pending_limit(0);

@@ -94,7 +94,7 @@ impl Disk {
         appender.sync()?;
         let end = appender.end();
         self.show(writer, writer.next, end);
-        writer.appender.as_mut().map_or(Ok(()), Appender::seal)?;
+        writer.appender.as_mut().map_or(Ok(()), |appender| appender.seal(false))?;
         writer.appender = None;
         Ok(())
     }

@@ -99,11 +99,15 @@ impl Disk {
             }
         }
         self.positions.reserve(len)?;
-        self.positions.publish(len);
         (writer.number, writer.next, writer.shown) = (number, len, tail.end);
 
         let intact = tail.is_at(mark.synced);
         let as_closed = intact && state.clean && state.len == len && !repaired;
+        if !as_closed {
+            self.mend_table(&Scanned::new(&segment, tail.end));
+        }
+        // After the table, and before the header lets readers believe it.
+        self.positions.publish(len);
         if !as_closed {
             folder.begin_write()?;
         }
@@ -115,7 +119,6 @@ impl Disk {
         if as_closed {
             return Ok(None);
         }
-        self.mend_table(&Scanned::new(&segment, tail.end));
         folder.save(|state| (state.segment, state.len) = (number, len))?;
         recovery.lost += tail.lost.max(state.len.saturating_sub(len));
         Ok(Some(Recovery { kept: len, ..recovery }))

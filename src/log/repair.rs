@@ -20,7 +20,9 @@ pub(super) fn mend_segments(folder: &Folder) -> Result<Recovery> {
     // is not known, the segment's records are lost, as they could be given wrong numbers.
     let (mut firsts, mut follows) = (Vec::new(), Some(0));
     for name in (1..=last).map(|number| Role::Segment.file(number)) {
-        let mark = Segment::open_battered(folder, name, &mut report)?.and_then(|(_, mark)| mark);
+        let mark = Segment::open_battered(folder, name, &mut report)?
+            .filter(|it| it.has_mark)
+            .map(|it| it.mark);
         firsts.push(mark.map(|mark| mark.first).or(follows));
         follows = mark.filter(|mark| mark.sealed).map(|mark| mark.end_number());
     }
@@ -53,11 +55,11 @@ fn mend(
 ) -> Result<()> {
     let old = Segment::open_battered(folder, name, &mut Report::default())?;
     let (mut end, mut wanted) = (Position::START, count.unwrap_or(0));
-    if let Some((segment, mark)) = &old {
+    if let Some(segment) = &old {
         end = segment.tail(recovery).end;
         wanted = count.unwrap_or(end.count.max(segment.mark.synced.count));
         let sound = segment.check(end, report, |_, _| Ok(()))?;
-        let ends_well = mark.is_some_and(|mark| mark.sealed || count.is_none());
+        let ends_well = segment.has_mark && (segment.mark.sealed || count.is_none());
         if ends_well && sound == wanted.into() && end.count == wanted {
             return Ok(());
         }
@@ -65,7 +67,7 @@ fn mend(
 
     let temp = folder.dir().create_temp(&name.to_string())?;
     let mut appender = Appender::draft(temp, folder, name, first)?;
-    let frames = old.iter().flat_map(|(segment, _)| segment.frames(Position::START, end));
+    let frames = old.iter().flat_map(|segment| segment.frames(Position::START, end));
     let mut sound = frames
         .filter_map(
             |found| if let Found::Frame(head, bytes) = found { Some((head, bytes)) } else { None },
@@ -79,7 +81,7 @@ fn mend(
     while appender.end().count < wanted {
         appender.append(&records.by_ref().take(1024).collect::<Vec<_>>())?;
     }
-    appender.seal()?;
+    appender.seal(false)?;
     drop((appender, old));
     folder.dir().install(&name.to_string())
 }

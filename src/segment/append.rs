@@ -202,14 +202,16 @@ impl Appender {
     }
 
     /// Ends the segment for good, durably. The name of a draft still needs its folder synced.
-    pub(crate) fn seal(&mut self) -> Result<()> {
+    /// If its last frame is a table, the mark says where that is.
+    pub(crate) fn seal(&mut self, ends_in_table: bool) -> Result<()> {
+        let last = if ends_in_table { self.last } else { 0 };
         match self.reserved {
             None => self.file.set_len(self.end.offset)?,
             // Not cut, since readers have mapped its length.
             Some(reserved) => self.sync().map(|()| self.file.release(self.end.offset..reserved))?,
         }
         self.reserved = self.reserved.map(|_| self.end.offset);
-        self.write_mark(Mark { synced: self.end, sealed: true, last: self.last, ..self.mark })?;
+        self.write_mark(Mark { synced: self.end, sealed: true, last, ..self.mark })?;
         self.file.sync()
     }
 }

@@ -127,7 +127,7 @@ impl Head {
 
     /// The payload in `frame`, which are this head's frame's bytes, if its checksum holds.
     #[inline]
-    pub(super) fn payload<'a>(&self, frame: &'a [u8]) -> Option<&'a [u8]> {
+    pub(crate) fn payload<'a>(&self, frame: &'a [u8]) -> Option<&'a [u8]> {
         let (payload, checksum) = frame.get(HEAD_LEN..)?.split_last_chunk()?;
         (self.checksum(&Record::new(payload)) == *checksum).then_some(payload)
     }

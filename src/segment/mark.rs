@@ -2,7 +2,7 @@
 //!
 //! ```text
 //!  80  the owner's word  u64     104  sealed                           u64
-//!  88  marked offset     u64     112  if so, offset of the last frame  u64
+//!  88  marked offset     u64     112  offset of its table, or zero     u64
 //!  96  frames before it  u64     120  checksum                         u64
 //! ```
 //!
@@ -36,7 +36,7 @@ pub(crate) struct Mark {
     pub(crate) synced: Position,
     /// The segment ends at `synced`, and never changes again.
     pub(crate) sealed: bool,
-    /// In a sealed segment the offset of the last frame, or zero if that is not known.
+    /// The offset of the table that a sealed segment ends in, or zero.
     pub(crate) last: u64,
 }
 

@@ -44,6 +44,8 @@ pub(crate) struct Segment {
     pub(crate) name: FileName,
     /// As it was when the segment was mapped.
     pub(crate) mark: Mark,
+    /// If not, the mark is damaged, and `mark` is that of an empty segment.
+    pub(crate) has_mark: bool,
     path: PathBuf,
     file_id: Option<u64>,
 }
@@ -56,31 +58,32 @@ impl Segment {
     /// Maps `file`, and unless it is sealed, with room for it to grow to `size`.
     pub(crate) fn of(file: &File, folder: &Folder, name: FileName, size: u64) -> Result<Self> {
         let salt = Salt::new(folder.identity(), name);
-        Self::map(file, salt, name, Mark::read(file, salt)?, size)
+        Self::map(file, salt, name, Some(Mark::read(file, salt)?), size)
     }
 
     /// Opens a segment even if its stamp or mark is damaged, and notes that in `report`. Returns
-    /// it with its mark if that is sound, and nothing if the file is missing.
+    /// nothing if the file is missing.
     pub(crate) fn open_battered(
         folder: &Folder,
         name: FileName,
         report: &mut Report,
-    ) -> Result<Option<(Self, Option<Mark>)>> {
+    ) -> Result<Option<Self>> {
         let file = match folder.open_battered(name, folder.access(), report) {
             Err(missing @ Error::Damaged(_)) => return report.add(missing).map(|()| None),
             file => file?,
         };
         let salt = Salt::new(folder.identity(), name);
         let mark = report.note(Mark::read(&file, salt))?;
-        Ok(Some((Self::map(&file, salt, name, mark.unwrap_or(Mark::empty(0)), 0)?, mark)))
+        Self::map(&file, salt, name, mark, 0).map(Some)
     }
 
-    fn map(file: &File, salt: Salt, name: FileName, mark: Mark, size: u64) -> Result<Self> {
+    fn map(file: &File, salt: Salt, name: FileName, mark: Option<Mark>, size: u64) -> Result<Self> {
+        let (has_mark, mark) = (mark.is_some(), mark.unwrap_or(Mark::empty(0)));
         let (len, file_id) = file.len_and_id()?;
         let room = if mark.sealed { 1 } else { (size + size / 8).max(1) };
         let map = Map::file(file, len.max(room) as usize, Access::Read)?;
         let len = len.min(map.len() as u64).into();
-        Ok(Self { map, len, salt, name, mark, path: file.path().to_owned(), file_id })
+        Ok(Self { map, len, salt, name, mark, has_mark, path: file.path().to_owned(), file_id })
     }
 
     /// Hints that it will be read from front to back.
@@ -146,7 +149,9 @@ impl Segment {
 
     /// Finds the true end, and tells `recovery` what lies beyond. Nothing may be appending.
     pub(crate) fn tail(&self, recovery: &mut Recovery) -> Tail {
-        let tail = Tail::find(self.salt, self.bytes(0, self.len()), self.mark.synced);
+        // What follows a seal is a hole, and on a full tmpfs even reading one is a signal.
+        let file = self.bytes(0, if self.mark.sealed { self.mark.synced.offset } else { u64::MAX });
+        let tail = Tail::find(self.salt, file, self.has_mark.then_some(self.mark.synced));
         recovery.torn += tail.torn;
         if tail.lost > 0 {
             let (path, offset) = (self.path.clone(), tail.end.offset);

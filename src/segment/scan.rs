@@ -106,15 +106,17 @@ impl Tail {
         self.end == position && self.written <= position.offset
     }
 
-    /// `file` is the whole file, and `synced` its mark.
-    pub(super) fn find(salt: Salt, file: &[u8], synced: Position) -> Self {
+    /// `file` is the whole file, and `mark` how far it was synced. If that is not known, no bad
+    /// frame is taken for a torn write, lest sound ones after it be dropped.
+    pub(super) fn find(salt: Salt, file: &[u8], mark: Option<Position>) -> Self {
+        let synced = mark.unwrap_or(Position::START);
         let written = written_len(file).max(Position::START.offset as usize).min(file.len());
         let from = if synced.offset <= written as u64 { synced } else { Position::START };
         let rest = file.get(from.offset as usize..written).unwrap_or_default();
         let (mut end, mut torn, mut broken) = (from, 0, false);
         for found in Frames::new(salt, from, rest) {
             let start = found.offset();
-            let unsynced = start >= synced.offset;
+            let unsynced = mark.is_some() && start >= synced.offset;
             let bytes = |end: u64| &file[start as usize..written.min(end as usize)];
             torn += 1;
             match found {

@@ -65,7 +65,7 @@ impl BlobWriter {
     pub(super) fn finish(mut self, folder: &Folder) -> Result<Body<'static>> {
         let offsets = std::mem::take(&mut self.offsets);
         self.append(&Body::new(Form::Table, bytemuck::cast_slice(&offsets)))?;
-        self.appender.seal()?;
+        self.appender.seal(true)?;
         folder.dir().sync()?;
         let (number, file_len) = (self.number, self.appender.end().offset);
         Ok(Body::of_blob(BlobRef { number, file_len, value_len: self.value_len }))

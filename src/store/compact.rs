@@ -1,10 +1,13 @@
 //! When to compact, and which segments.
 
 use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use parking_lot::MutexGuard;
 
 use super::engine::{Core, State};
 use super::manifest::Part;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// More small segments than this are merged, garbage or not.
 const MOST_SMALL: usize = 128;
@@ -50,25 +53,63 @@ fn fitting(parts: &[Part], live: u64, all: u64) -> usize {
     parts.iter().take_while(fits).count().max(1).min(parts.len())
 }
 
+/// The right to compact, taken by a caller.
+pub(super) struct ByHand<'a> {
+    core: &'a Core,
+    _compacting: MutexGuard<'a, ()>,
+}
+
+impl Drop for ByHand<'_> {
+    fn drop(&mut self) {
+        self.core.set_by_hand(false);
+    }
+}
+
+/// The segments that automatic compaction may take.
+fn fit(state: &State) -> Vec<Part> {
+    state
+        .manifest
+        .parts()
+        .iter()
+        .filter(|part| !state.unfit.contains(&part.number))
+        .copied()
+        .collect()
+}
+
 impl Core {
+    pub(super) fn by_hand(&self) -> ByHand<'_> {
+        let _compacting = self.compacting.lock();
+        self.set_by_hand(true);
+        ByHand { core: self, _compacting }
+    }
+
+    fn set_by_hand(&self, by_hand: bool) {
+        let state = &mut *self.state.lock();
+        state.by_hand = by_hand;
+        self.judge(state);
+    }
+
     /// The small sealed segments.
-    fn small<'a>(&self, state: &'a State) -> impl Iterator<Item = &'a Part> + use<'a> {
-        let (parts, size) = (state.manifest.parts(), self.options.segment_size);
-        let sealed = &parts[..parts.len().saturating_sub(state.active.is_some().into())];
-        sealed.iter().filter(move |part| part.bytes < size / 16)
+    fn small(&self, state: &State) -> Vec<Part> {
+        let is_active =
+            |part: &Part| state.active.as_ref().is_some_and(|it| it.number == part.number);
+        let mut parts = fit(state);
+        parts.retain(|part| part.bytes < self.options.segment_size / 16 && !is_active(part));
+        parts
     }
 
     fn need(&self, state: &State) -> Need {
-        let (limit, (live, dead)) = (self.options.garbage_share, totals(state.manifest.parts()));
+        let (limit, size) = (self.options.garbage_share, self.options.segment_size);
+        let (live, dead) = totals(&fit(state));
         let share = dead as f64 / (live as f64 + dead as f64);
-        match dead > self.options.segment_size / 8 {
-            _ if limit >= 1.0 => Need::None,
-            true if share > limit + (1.0 - limit) / 5.0 && dead > self.options.segment_size => {
-                Need::Urgent
-            }
-            true if share > limit => Need::Due,
-            _ if self.small(state).count() > MOST_SMALL => Need::Due,
-            _ => Need::None,
+        if limit >= 1.0 || state.by_hand {
+            Need::None
+        } else if dead > size && share > limit + (1.0 - limit) / 5.0 {
+            Need::Urgent
+        } else if dead > size / 8 && share > limit || self.small(state).len() > MOST_SMALL {
+            Need::Due
+        } else {
+            Need::None
         }
     }
 
@@ -90,32 +131,42 @@ impl Core {
 
     /// Makes one round if that is due, and says whether it did.
     pub(super) fn compact_as_needed(&self) -> bool {
-        let _compacting = self.compacting.lock();
+        let Some(_compacting) = self.compacting.try_lock_for(Duration::from_millis(500)) else {
+            return false;
+        };
         let mut state = self.state.lock();
         self.judge(&mut state);
         if let Need::None = self.need(&state) {
             return false;
         }
-        let mut parts: Vec<_> = self.small(&state).copied().collect();
+        let mut parts = self.small(&state);
         if parts.len() <= MOST_SMALL {
-            parts = worst_first(state.manifest.parts());
+            parts = worst_first(&fit(&state));
             let worth_it = |part: &&Part| part.garbage_share() > self.options.garbage_share;
             parts.truncate(parts.iter().take_while(worth_it).count().max(1));
         }
         drop(state);
-        let error = self.rewrite(&parts[..self.round(&parts)]).err();
-        if error.is_some() {
+        parts.truncate(self.round(&parts));
+        let error = self.rewrite(&parts).err();
+        let state = &mut *self.state.lock();
+        if let Some(Error::Damaged(damage)) = &error {
+            // If the damage is in none of them, it is in a table that they all need.
+            let is_hit = |part: &Part| self.folder.path_of(part.name()) == damage.path;
+            let all = !parts.iter().any(is_hit);
+            state.unfit.extend(parts.iter().filter(|it| all || is_hit(it)).map(|it| it.number));
+        }
+        if let Some(error) = &error {
             // Until there is more garbage.
             self.need.store(Need::None as u8, Ordering::Relaxed);
+            state.compaction_error = Some(error.to_string());
         }
-        self.state.lock().compaction_error = error.as_ref().map(ToString::to_string);
         error.is_none()
     }
 
     /// Compacts all that has garbage, or the worst of it with up to `budget` live bytes.
     pub(super) fn compact(&self, budget: Option<u64>) -> Result<Compaction> {
         self.folder.check_writable()?;
-        let _compacting = self.compacting.lock();
+        let _compacting = self.by_hand();
         let state = self.state.lock();
         let mut parts = state.manifest.parts().to_vec();
         if let Some(budget) = budget {
@@ -123,8 +174,8 @@ impl Core {
             parts.truncate(fitting(&parts, budget, u64::MAX));
         } else {
             // Oldest first, so that each tombstone has outlived its value when its turn comes.
-            let small: Vec<_> = self.small(&state).collect();
-            let merged = |part: &Part| small.len() > 1 && small.contains(&part);
+            let small = self.small(&state);
+            let merged = |part: &Part| small.len() > 1 && small.contains(part);
             parts.retain(|part| part.dead > 0 || part.tombstones > 0 || merged(part));
         }
         drop(state);

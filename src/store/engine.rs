@@ -1,5 +1,6 @@
 //! What an open store is made of, and the thread that compacts it.
 
+use std::collections::HashSet;
 use std::ops::Deref;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
@@ -41,7 +42,7 @@ pub struct StoreStats {
     pub segments: u64,
     /// The trie that finds the keys.
     pub trie: TrieStats,
-    /// Why the last automatic compaction failed, if it did.
+    /// The last error of an automatic compaction since this handle was opened.
     pub compaction_error: Option<String>,
 }
 
@@ -77,6 +78,10 @@ pub(super) struct State {
     /// Garbage since the need for compaction was last judged.
     pub(super) new_garbage: u64,
     pub(super) compaction_error: Option<String>,
+    /// Segments that automatic compaction leaves alone, as it has met damage there.
+    pub(super) unfit: HashSet<u32>,
+    /// A caller is compacting or adopting, and writers must not queue up behind that.
+    pub(super) by_hand: bool,
 }
 
 impl State {

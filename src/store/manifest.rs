@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! words:  next file | next object id | is a backup | its base: count, checksum | segments
-//!         for each segment: number | identity | bytes | dead bytes | tombstones
+//!         for each segment: number | identity | bytes | dead bytes | bytes of kept tombstones
 //! bytes:  the zstd dictionary, if there is one
 //! ```
 //!
@@ -10,7 +10,7 @@
 
 use std::collections::BTreeMap;
 
-use super::table::{Row, RowKind};
+use super::table::Row;
 use crate::error::{Error, Flaw, Result};
 use crate::folder::{FileName, Folder, Role, checksum};
 
@@ -27,6 +27,7 @@ pub(super) struct Part {
     pub(super) bytes: u64,
     /// Those of its bytes that a compaction might drop. Not zero if any value in it is out of date.
     pub(super) dead: u64,
+    /// The bytes of tombstones that a compaction had to keep, and that are not counted as dead.
     pub(super) tombstones: u64,
 }
 
@@ -39,10 +40,16 @@ impl Part {
         Role::Segment.file(self.number.into())
     }
 
+    /// Counts new records, whose tombstones are garbage from the start.
     pub(super) fn count(&mut self, rows: impl Iterator<Item = Row>) {
+        self.bytes = rows.fold(self.bytes, |bytes, row| bytes.saturating_add(row.weight()));
+    }
+
+    /// Counts records that a compaction has kept.
+    pub(super) fn count_kept(&mut self, rows: impl Iterator<Item = Row>) {
         for row in rows {
-            self.bytes = self.bytes.saturating_add(row.weight());
-            self.tombstones += u64::from(row.kind == RowKind::Tombstone);
+            self.count([row].into_iter());
+            self.tombstones += if row.is_put() { 0 } else { row.weight() };
         }
     }
 

@@ -157,15 +157,21 @@ impl Core {
         let mut blobs = HashSet::new();
         for index in unchanged..state.manifest.parts().len() {
             let part = state.manifest.parts()[index];
-            let table = match state.active.as_mut().filter(|active| active.number == part.number) {
-                Some(active) => {
-                    let segment = Arc::new(Segment::open(&self.folder, part.name())?);
-                    let table = Table::of(&segment, active.appender.end(), &self.folder, report)?;
-                    (active.rows, state.unlisted) = (table.bytes.to_vec(), None);
-                    table
+            let segment = Arc::new(Segment::open(&self.folder, part.name())?);
+            let active = state.active.as_mut().filter(|active| active.number == part.number);
+            let end = active.as_ref().map_or(segment.mark.synced, |active| active.appender.end());
+            let mut found = Report::default();
+            let table = Table::of(&segment, end, &self.folder, &mut found)?;
+            if let Some(active) = active.filter(|_| found.is_ok()) {
+                (active.rows, state.unlisted) = (table.bytes.to_vec(), None);
+            }
+            for damage in found.problems {
+                // With the table gone too, much may be missing, and older values would show.
+                if !self.repairing && (segment.mark.last != 0 || damage.flaw == Flaw::CutShort) {
+                    return Err(Error::Damaged(damage));
                 }
-                None => self.table(&part)?,
-            };
+                report.add(Error::Damaged(damage))?;
+            }
             let mut counted = Part::new(part.number, part.identity);
             counted.count(table.rows().map(|(_, row)| row));
             state.manifest.part_mut(part.number).into_iter().for_each(|part| *part = counted);

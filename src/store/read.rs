@@ -11,6 +11,7 @@ use super::reader::Reader;
 use super::record::{Body, Form};
 use crate::error::{Error, Flaw, Result};
 use crate::segment::{Segment, Value};
+use crate::sys::Access;
 
 /// A record whose checksum holds.
 pub(super) struct Stored<'a> {
@@ -88,7 +89,7 @@ impl Core {
 
     /// A reader in another process learns of the dictionary from the first record that needs it.
     fn dictionary(&self) -> Result<Option<&Dictionary>> {
-        if self.dictionary.get().is_none() && self.folder.check_writable().is_err() {
+        if self.dictionary.get().is_none() && self.folder.access() == Access::Read {
             self.use_dictionary(&self.manifest()?.dictionary);
         }
         Ok(self.dictionary.get().and_then(Option::as_ref))

@@ -22,6 +22,24 @@ use crate::segment::Segment;
 /// Writers wait while this many entries are moved.
 const STRETCH: usize = 512;
 
+fn bytes(parts: &[Part]) -> u64 {
+    parts.iter().fold(0, |sum, part| part.bytes.saturating_add(sum))
+}
+
+/// Kept tombstones are spent once the older segments are compacted. So they turn into garbage at the
+/// pace at which that happens, and in time are looked at again.
+fn age_tombstones(parts: &mut [Part], compacted: u64, outputs: &[Part]) {
+    let mut older = compacted.max(1) as f64;
+    for part in parts {
+        if outputs.iter().all(|output| output.number != part.number) {
+            let aged = ((part.tombstones as f64 * compacted as f64 / older).ceil() as u64)
+                .min(part.tombstones);
+            (part.tombstones, part.dead) = (part.tombstones - aged, part.dead.saturating_add(aged));
+        }
+        older += part.bytes as f64;
+    }
+}
+
 impl Core {
     /// The table of a sealed segment. It is an error if a record could be missing from it.
     pub(super) fn table(&self, part: &Part) -> Result<Table> {
@@ -57,7 +75,7 @@ impl Core {
         let mut buffer = Changes::default();
         let mut spill = |buffer: &mut Changes| {
             writer.append(&buffer.records(), &buffer.rows)?;
-            output.count(Row::all(&buffer.rows));
+            output.count_kept(Row::all(&buffer.rows));
             buffer.clear();
             Ok::<_, Error>(())
         };
@@ -128,7 +146,8 @@ impl Core {
             let later = manifest.parts()[old.len()..].to_vec();
             let counted =
                 new.iter().map(|part| manifest.part_mut(part.number).map_or(*part, |it| *it));
-            let parts = counted.chain(later).collect();
+            let mut parts: Vec<_> = counted.chain(later).collect();
+            age_tombstones(&mut parts, bytes(&inputs), &outputs);
             manifest.set_parts(parts);
         })?;
         drafts.keep();
@@ -139,8 +158,6 @@ impl Core {
         )?;
         let blobs = blobs.into_iter().map(|number| Role::Blob.file(number));
         self.litter.retire(inputs.iter().map(Part::name).chain(blobs).collect());
-        let bytes =
-            |parts: &[Part]| parts.iter().fold(0, |sum, part| part.bytes.saturating_add(sum));
         let freed_bytes = bytes(&inputs).saturating_sub(bytes(&outputs));
         Ok(Compaction { segments: inputs.len() as u64, freed_bytes })
     }

@@ -6,6 +6,7 @@
 //! row:    fingerprint u64 | frame length << 2 | kind, u32 | for a blob: its number and length, u64
 //! ```
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::keys::{Fingerprint, Location};
@@ -13,7 +14,7 @@ use super::record::{Body, Form};
 use crate::error::{Flaw, Result};
 use crate::folder::{Folder, Kind};
 use crate::report::Report;
-use crate::segment::{Appender, Found, HEAD_LEN, Position, Record, Segment, Value};
+use crate::segment::{Appender, Found, HEAD_LEN, Head, Position, Record, Segment, Value};
 use crate::trie::Seeds;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -127,7 +128,7 @@ impl Table {
     }
 
     /// The table of a segment that ends at `end`. If it has none, or a damaged one, the frames are
-    /// scanned, and those that are damaged go into `report`.
+    /// scanned, and the records that are damaged go into `report`.
     pub(super) fn of(
         segment: &Arc<Segment>,
         end: Position,
@@ -148,14 +149,23 @@ impl Table {
         for found in segment.frames(Position::START, end) {
             let (from, to, sound) =
                 (found.offset(), found.end(), matches!(found, Found::Frame(..)));
+            if from == segment.mark.last {
+                break;
+            }
+            let mut frame = Cow::Borrowed(segment.bytes(from, to));
             if !sound {
                 report.add(segment.damage(from, Flaw::Record))?;
                 next_id = next_id.saturating_add(1);
             }
+            if let (Found::BadPayload(head), ..16) = (found, report.problems.len()) {
+                frame = with_key_mended(head, &frame).map_or(frame, Cow::Owned);
+            }
             // The key of a damaged record is probably whole. With a row it reads as an error, and
             // without one as its older value.
-            match Body::parse(segment.bytes(from + HEAD_LEN as u64, to.saturating_sub(4))) {
-                Some((key, body)) if to - from <= Row::LONGEST.into() => {
+            match frame.get(HEAD_LEN..frame.len().saturating_sub(4)).and_then(Body::parse) {
+                Some((key, body))
+                    if to - from <= Row::LONGEST.into() && body.form != Form::Table =>
+                {
                     let body = if sound { body } else { Body::new(Form::Plain, &[]) };
                     let row =
                         Row::new(Fingerprint::of(key, Seeds(identity.seeds)), &body, to - from);
@@ -173,6 +183,23 @@ impl Table {
         }
         Ok(Self { start, bytes: Value::owned(rows), next_id })
     }
+}
+
+/// The frame as it was written, if one wrong byte near its start is all that ails it. A key with a
+/// wrong byte is often another key, which must not be taken for the damaged one.
+fn with_key_mended(head: Head, frame: &[u8]) -> Option<Vec<u8>> {
+    let mut frame = frame.to_vec();
+    let every_value = frame.len() <= 1 << 14;
+    for at in (HEAD_LEN..frame.len()).take(64) {
+        for change in (1..=255_u8).filter(|change| every_value || change.is_power_of_two()) {
+            frame[at] ^= change;
+            if head.payload(&frame).is_some() {
+                return Some(frame);
+            }
+            frame[at] ^= change;
+        }
+    }
+    None
 }
 
 /// Writes a segment of records, and gathers its table.
@@ -203,6 +230,6 @@ impl SegmentWriter {
         self.appender.append(&[table])?;
         // Should the seal fail, more records may follow.
         skip(table.frame_len(), &mut self.rows);
-        self.appender.seal()
+        self.appender.seal(true)
     }
 }

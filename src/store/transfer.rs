@@ -60,7 +60,7 @@ impl Core {
                 return Err(diverged(dest));
             }
             let mut imports = copy.imports(theirs.parts())?;
-            let (ours, parts) = loop {
+            let (mut ours, parts) = loop {
                 let ours = self.sealed_manifest()?;
                 let parts = ours.parts().iter().map(|part| copy.import(self, part, &mut imports));
                 match parts.collect::<Result<Vec<_>>>() {
@@ -70,6 +70,8 @@ impl Core {
                     parts => break (ours.clone(), parts?),
                 }
             };
+            // A writer in another process may have trained it for records that were just copied.
+            ours.dictionary = self.manifest()?.dictionary;
             copy.mirror(&ours, parts, &mut imports.drafts)?;
             Ok(imports.bytes)
         })
@@ -109,7 +111,7 @@ impl Core {
         let mut part = Part::new(self.state.lock().manifest.take_number(false)?, identity);
         imports.copy(&segment, end, part.name(), identity)?;
         let table = self.table(&part)?;
-        part.count(table.rows().map(|(_, row)| row));
+        part.count_kept(table.rows().map(|(_, row)| row));
         for number in table.rows().filter_map(|(_, row)| row.blob()) {
             if !imports.blobs.contains(&number) {
                 let blob = Segment::open(&source.folder, Role::Blob.file(number))?.sequential();
@@ -143,7 +145,7 @@ impl Core {
         let identity = self.folder.identity();
         let source = Self::open(dir, identity.schema.kind, Intent::Read, &self.options)?;
         identity.check_kin(source.folder.identity(), dir)?;
-        let _compacting = self.compacting.lock();
+        let _compacting = self.by_hand();
         let (ours, theirs) = (self.manifest()?, source.manifest()?);
         let base = theirs.base.ok_or_else(|| diverged(dir))?;
         if !base.begins(ours.parts()) {
@@ -181,6 +183,6 @@ impl Imports<'_> {
             return Err(from.damage(from.len(), Flaw::CutShort));
         }
         self.bytes += end.offset;
-        appender.seal()
+        appender.seal(from.mark.last != 0)
     }
 }

@@ -131,17 +131,19 @@ impl Core {
         recovery: &mut Recovery,
         report: &mut Report,
     ) -> Result<Option<(Part, bool)>> {
-        let Some((segment, mark)) = Segment::open_battered(&self.folder, part.name(), report)?
-        else {
+        let Some(segment) = Segment::open_battered(&self.folder, part.name(), report)? else {
             return Ok(None);
         };
-        let part = Part { identity: mark.map_or(part.identity, |mark| mark.first), ..part };
+        let part = Part {
+            identity: if segment.has_mark { segment.mark.first } else { part.identity },
+            ..part
+        };
         let mut end = segment.mark.synced;
         if !segment.mark.sealed || segment.len() < end.offset {
             let (file, tail) =
                 (self.folder.open_file(part.name(), Access::Write)?, segment.tail(recovery));
             let mark = Mark { first: part.identity, ..segment.mark };
-            Appender::recover(file, segment.salt, mark, tail)?.seal()?;
+            Appender::recover(file, segment.salt, mark, tail)?.seal(false)?;
             end = tail.end;
         }
         let (segment, mut found) = (Segment::open(&self.folder, part.name())?, Report::default());

@@ -1,7 +1,6 @@
 //! Writing: values are encoded without a lock, then appended and entered in the trie under one.
 
 use std::io::Read;
-use std::sync::Arc;
 
 use super::blob::BlobWriter;
 use super::codec::compress;
@@ -212,16 +211,22 @@ impl Core {
     pub(super) fn seal_active(&self, state: &mut State) -> Result<()> {
         let Some(active) = &mut state.active else { return Ok(()) };
         self.folder.begin_write()?;
+        let mut report = Report::default();
         if let Some(end) = state.unlisted {
-            let segment =
-                Arc::new(Segment::open(&self.folder, Role::Segment.file(active.number.into()))?);
-            // A damaged record stays as it is, for `verify` to report.
-            let earlier = Table::of(&segment, end, &self.folder, &mut Report::default())?;
-            active.rows.splice(..0, earlier.bytes.iter().copied());
-            state.unlisted = None;
+            let segment = Segment::open(&self.folder, Role::Segment.file(active.number.into()))?;
+            let earlier = Table::of(&segment.into(), end, &self.folder, &mut report)?;
+            if report.is_ok() {
+                active.rows.splice(..0, earlier.bytes.iter().copied());
+                state.unlisted = None;
+            }
         }
-        active.seal(state.manifest.next_id)?;
-        state.active = None;
+        if report.is_ok() {
+            active.seal(state.manifest.next_id)?;
+        } else {
+            // A table would pass off what was guessed of a damaged record as sound.
+            active.appender.seal(false)?;
+        }
+        (state.active, state.unlisted) = (None, None);
         Ok(())
     }
 }

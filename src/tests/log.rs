@@ -117,6 +117,17 @@ fn a_flipped_byte_costs_one_record_and_repair_keeps_the_numbers() {
 }
 
 #[test]
+fn repair_of_a_zeroed_first_sector_keeps_the_rest() {
+    let dir = scratch();
+    let items = Records::open(dir.path()).unwrap().fill(0..100);
+    let mut files = read_files(dir.path());
+    files.get_mut(Path::new(FIRST)).unwrap()[..512].fill(0);
+    write_files(dir.path(), &files);
+    assert_eq!(Log::repair(&dir).unwrap().lost, 5);
+    Records::open(dir.path()).unwrap().assert_has(&items[5..]);
+}
+
+#[test]
 fn a_failed_append_leaves_nothing() {
     for failing in [Op::Reserve, Op::Write, Op::Sync] {
         let dir = scratch();

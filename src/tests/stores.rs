@@ -323,3 +323,59 @@ fn an_adoption_may_stop_at_any_call() {
         }
     }
 }
+
+fn edit_segments(dir: &Path, change: impl Fn(&mut Vec<u8>)) {
+    let mut files = read_files(dir);
+    let segments =
+        files.iter_mut().filter(|(name, _)| name.to_str().unwrap().starts_with("segment"));
+    segments.for_each(|(_, content)| change(content));
+    write_files(dir, &files);
+}
+
+#[test]
+fn repair_of_a_zeroed_first_sector_or_a_flipped_table_keeps_the_rest() {
+    let zero: fn(&mut Vec<u8>) = |segment| segment[..512].fill(0);
+    let flip: fn(&mut Vec<u8>) = |segment| {
+        let table: u64 = bytemuck::pod_read_unaligned(&segment[112..120]);
+        segment[table as usize + 30] ^= u8::from(table > 0);
+    };
+    for (change, fewest) in [(zero, 185), (flip, 200)] {
+        let dir = scratch();
+        Pairs::open(dir.path()).unwrap().fill(0..200);
+        edit_segments(dir.path(), change);
+        assert!(KvStore::repair(&dir).unwrap().kept >= fewest);
+        Pairs::open(dir.path()).unwrap().assert_sound();
+    }
+}
+
+#[test]
+fn a_flipped_key_is_not_taken_for_its_neighbour() {
+    let dir = scratch();
+    let store = KvStore::open(&dir).unwrap();
+    [b"4", b"5", b"6"].iter().for_each(|key| store.put(*key, b" is the key").unwrap());
+    kill(dir.path(), store);
+    assert_eq!(spoil(dir.path(), b"5 is the key"), 1);
+    let store = KvStore::open(&dir).unwrap();
+    assert!(store.get(b"4").unwrap().is_some() && store.get(b"5").is_err());
+}
+
+#[test]
+fn compaction_stops_at_a_damaged_tombstone_and_goes_on_elsewhere() {
+    let dir = scratch();
+    let store = Pairs::open(dir.path()).unwrap();
+    store.0.put(b"deleted", b"").unwrap();
+    store.fill(0..100);
+    store.0.delete(b"deleted").and_then(|_| store.close()).unwrap();
+    edit_segments(dir.path(), |segment| {
+        let tombstone = segment.windows(9).position(|window| window == b"\0\x07deleted");
+        tombstone.inspect(|at| segment[at + 10] ^= 1);
+    });
+
+    let store = Pairs::open_with(dir.path(), Pairs::options().garbage_share(0.3)).unwrap();
+    (0..3_000).for_each(|_| store.0.put(b"hot", &Item::first(0).bytes(1_000)).unwrap());
+    let stats = store.0.stats().unwrap();
+    assert!(stats.compaction_error.is_some() && stats.garbage_bytes < 500_000, "{stats:?}");
+    assert!(!store.verify().unwrap().is_ok());
+    kill(dir.path(), store);
+    assert!(!matches!(KvStore::open(&dir).unwrap().get(b"deleted"), Ok(Some(_))));
+}

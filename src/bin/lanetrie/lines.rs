@@ -1,0 +1,244 @@
+//! Reading lines of keys and hex values as people save them. A line is taken a part at a time, so
+//! that a value of any size needs little memory.
+
+use std::io::{self, BufRead, BufReader, Read};
+
+use encoding_rs::{UTF_16BE, UTF_16LE};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+use crate::args::Type;
+use crate::failure::{Code, Failure, Result};
+use crate::store::Key;
+
+/// Holds the longest key in hex, with room to spare.
+const PART: usize = 1 << 18;
+
+pub fn is_separator(byte: &u8) -> bool {
+    matches!(byte, b' ' | b'\t' | b',' | b';')
+}
+
+fn is_quote(byte: &u8) -> bool {
+    matches!(byte, b'"' | b'\'')
+}
+
+/// Neither part of a field nor of any use.
+pub fn is_filler(byte: &u8) -> bool {
+    is_separator(byte) || is_quote(byte)
+}
+
+fn bad(cause: impl ToString) -> Failure {
+    Code::Usage.because(cause)
+}
+
+fn not_hex(what: &str, from_there: &[u8]) -> Failure {
+    let character = String::from_utf8_lossy(&from_there[..from_there.len().min(4)]).chars().next();
+    bad(format!("the {what} has {:?}, which is not a hex digit", character.unwrap_or(' ')))
+}
+
+fn unquoted(field: &[u8]) -> &[u8] {
+    match field {
+        [open, inside @ .., close] if is_quote(open) && open == close => inside.trim_ascii(),
+        _ => field,
+    }
+}
+
+fn without_0x(field: &[u8]) -> &[u8] {
+    if let [b'0', b'x' | b'X', digits @ ..] = field { digits } else { field }
+}
+
+pub fn parse_hex(what: &str, field: &[u8]) -> Result<Vec<u8>> {
+    let digits = without_0x(unquoted(field));
+    if let Some(at) = digits.iter().position(|byte| !byte.is_ascii_hexdigit()) {
+        return Err(not_hex(what, &digits[at..]));
+    }
+    hex::decode(digits).map_err(|_| bad(format!("the {what} has an odd number of hex digits")))
+}
+
+pub fn parse_key(kind: Type, field: &[u8]) -> Result<Key> {
+    if kind.is_numbered() {
+        let number = str::from_utf8(unquoted(field)).ok().and_then(|text| text.parse().ok());
+        let shown = || String::from_utf8_lossy(&field[..field.len().min(30)]);
+        return number
+            .map(Key::Number)
+            .ok_or_else(|| bad(format!("{:?} is not a decimal number", shown())));
+    }
+    if kind.is_keyed() {
+        return parse_hex("key", field).map(Key::Bytes);
+    }
+    let digest = <[u8; 32]>::try_from(parse_hex("digest", field)?);
+    digest.map(|bytes| Key::Digest(bytes.into())).map_err(|_| bad("a digest is 64 hex digits"))
+}
+
+pub struct Lines<'a> {
+    input: Box<dyn BufRead + 'a>,
+    /// Of the current line, from 1.
+    pub number: u64,
+    part: Vec<u8>,
+    /// How much of `part` has been used.
+    used: usize,
+    /// What ended the line, if `part` reaches its end: zero for the end of the input.
+    ending: Option<u8>,
+}
+
+impl<'a> Lines<'a> {
+    /// Decodes UTF-16, which a byte-order mark or a zero byte gives away, and drops the mark.
+    pub fn new(mut input: impl Read + 'a) -> io::Result<Self> {
+        let mut start = Vec::new();
+        input.by_ref().take(2).read_to_end(&mut start)?;
+        let encoding = match start[..] {
+            [1..=255, 0] => Some(UTF_16LE),
+            [0, 1..=255] => Some(UTF_16BE),
+            _ => None,
+        };
+        let mut decoder = DecodeReaderBytesBuilder::new();
+        decoder.encoding(encoding).utf8_passthru(true).strip_bom(true);
+        let input =
+            BufReader::with_capacity(1 << 16, decoder.build(io::Cursor::new(start).chain(input)));
+        Ok(Self {
+            input: Box::new(input),
+            number: 0,
+            part: Vec::new(),
+            used: 0,
+            ending: Some(b'\n'),
+        })
+    }
+
+    /// Moves to the next line, if there is one. The last must have been read to its end.
+    pub fn advance(&mut self) -> Result<bool> {
+        if self.ending.is_none() {
+            return Err(bad("the line is too long"));
+        }
+        if self.ending == Some(b'\r') && self.input.fill_buf()?.starts_with(b"\n") {
+            self.input.consume(1);
+        }
+        if self.input.fill_buf()?.is_empty() {
+            return Ok(false);
+        }
+        self.number += 1;
+        self.read_part()?;
+        // Files that were joined have a mark each.
+        self.used = if self.part.starts_with("\u{feff}".as_bytes()) { 3 } else { 0 };
+        self.skip_separators();
+        Ok(true)
+    }
+
+    fn read_part(&mut self) -> io::Result<()> {
+        self.part.drain(..if self.ending.is_some() { self.part.len() } else { self.used });
+        (self.used, self.ending) = (0, None);
+        while self.ending.is_none() && self.part.len() < PART {
+            let bytes = self.input.fill_buf()?;
+            let end = bytes.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
+            self.ending = if bytes.is_empty() { Some(0) } else { end.map(|end| bytes[end]) };
+            self.part.extend_from_slice(&bytes[..end.unwrap_or(bytes.len())]);
+            let taken = end.map_or(bytes.len(), |end| end + 1);
+            self.input.consume(taken);
+        }
+        Ok(())
+    }
+
+    /// What is left of the line, or of its first part if it is long.
+    pub fn rest(&self) -> &[u8] {
+        &self.part[self.used..]
+    }
+
+    /// Says whether one of them was more than a space.
+    fn skip_separators(&mut self) -> bool {
+        let run = self.rest().iter().take_while(|byte| is_separator(byte));
+        let (len, marked) = (run.clone().count(), run.clone().any(|byte| *byte != b' '));
+        self.used += len;
+        marked
+    }
+
+    /// Takes the key, and says whether a value follows. An empty one does if a tab, a comma or a
+    /// semicolon stands before it.
+    pub fn key(&mut self, kind: Type) -> Result<(Key, bool)> {
+        let len = self.rest().iter().position(is_separator);
+        if len.is_none() && self.ending.is_none() {
+            return Err(bad("the line is too long: no key has so many digits"));
+        }
+        let len = len.unwrap_or(self.rest().len());
+        let key = parse_key(kind, &self.rest()[..len])?;
+        self.used += len;
+        Ok((key, self.skip_separators() || !self.rest().is_empty()))
+    }
+
+    /// The bytes of the value. With `needs_newline`, a line that the input ends in is refused.
+    pub fn value(&mut self, needs_newline: bool) -> Value<'_, 'a> {
+        let quote = self.rest().first().copied().filter(is_quote);
+        self.used += usize::from(quote.is_some());
+        self.used += self.rest().len() - without_0x(self.rest()).len();
+        Value { lines: self, quote, needs_newline }
+    }
+}
+
+pub struct Value<'l, 'a> {
+    lines: &'l mut Lines<'a>,
+    quote: Option<u8>,
+    needs_newline: bool,
+}
+
+impl Value<'_, '_> {
+    /// Checks what follows the last pair of digits.
+    fn finish(&self) -> Result {
+        let (rest, ending) = (self.lines.rest(), self.lines.ending);
+        let odd = rest.first().is_some_and(u8::is_ascii_hexdigit);
+        let rest = &rest[usize::from(odd)..];
+        let closed = self.quote.is_some() && rest.first() == self.quote.as_ref();
+        let after = &rest[usize::from(closed)..];
+        match after.iter().position(|byte| !is_filler(byte)) {
+            _ if self.needs_newline && ending == Some(0) => {
+                Err(bad("the dump is cut off in this line"))
+            }
+            _ if after.first().is_some_and(|byte| !is_separator(byte)) => {
+                Err(not_hex("value", after))
+            }
+            Some(_) => Err(bad("there is more than a key and a value")),
+            None if ending.is_none() => Err(bad("the line is too long")),
+            None if odd => Err(bad("the value has an odd number of hex digits")),
+            None if self.quote.is_some() && !closed => Err(bad("the value's quote is not closed")),
+            None => Ok(()),
+        }
+    }
+}
+
+impl Read for Value<'_, '_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.lines.ending.is_none() && self.lines.rest().len() < PART / 2 {
+            self.lines.read_part()?;
+        }
+        let digits = self.lines.rest().iter().take(buffer.len() * 2);
+        let len = digits.take_while(|byte| byte.is_ascii_hexdigit()).count() / 2;
+        if len == 0 && !buffer.is_empty() {
+            self.finish().map_err(io::Error::other)?;
+        }
+        hex::decode_to_slice(&self.lines.rest()[..len * 2], &mut buffer[..len])
+            .map_err(io::Error::other)?;
+        self.lines.used += len * 2;
+        Ok(len)
+    }
+}
+
+/// Whether a line at the top of a file is a title or the names of columns, and not a pair with a
+/// mistake in it, which must not be passed over.
+pub fn is_title(line: &[u8]) -> bool {
+    let fields: Vec<_> =
+        line.split(is_filler).filter(|field| !field.is_empty()).map(without_0x).collect();
+    let is_hex = |field: &[u8]| field.iter().all(u8::is_ascii_hexdigit);
+    let has_digit = |field: &[u8]| field.iter().any(u8::is_ascii_digit);
+    let all = fields.concat();
+    let mostly_hex =
+        all.iter().filter(|byte| byte.is_ascii_hexdigit()).count() * 10 >= all.len() * 9;
+    let in_columns = line.trim_ascii_end().iter().any(|byte| is_separator(byte) && *byte != b' ');
+    let is_data = match fields[..] {
+        [key, _]
+            if has_digit(&key[..1.min(key.len())]) && key.iter().all(u8::is_ascii_alphanumeric) =>
+        {
+            true
+        }
+        [key, value] if in_columns && [key, value].iter().any(|it| is_hex(it) && has_digit(it)) => {
+            true
+        }
+        _ => mostly_hex,
+    };
+    !is_data && !line.iter().any(|byte| byte.is_ascii_control() && *byte != b'\t')
+}

@@ -1,0 +1,223 @@
+//! A store of any type.
+
+use std::io::{BufRead, Cursor};
+use std::path::Path;
+
+use lanetrie::raw::{RawIndex, RawSlotStore, inspect};
+use lanetrie::{ContentStore, Digest, Durability, KvStore, Log, ObjectStore, Options, Recovery};
+
+use crate::args::Type;
+use crate::failure::{Code, Result};
+use crate::output::say;
+
+/// A type, with its key and value sizes where they are fixed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Shape {
+    pub kind: Type,
+    pub sizes: Option<(usize, usize)>,
+}
+
+impl Shape {
+    pub fn at(dir: &Path) -> Result<Self> {
+        let schema = inspect(dir)?;
+        let unknown =
+            || Code::Other.because(format!("this command does not know a {}", schema.kind));
+        let (kind, sizes) =
+            (Type::of(schema.kind).ok_or_else(unknown)?, (schema.key_size, schema.value_size));
+        Ok(Self { kind, sizes: kind.is_sized().then_some((sizes.0.into(), sizes.1.into())) })
+    }
+
+    /// The shape of the store in `dir`, which must agree with `wanted`, or if there is none, `wanted`.
+    pub fn for_writing(dir: &Path, wanted: Option<Self>) -> Result<Self> {
+        match (Self::at(dir), wanted) {
+            (Err(failure), None) if failure.code == Code::NotFound => {
+                Err(failure.code.because(format!("{failure}; give --type to create one")))
+            }
+            (Err(failure), Some(wanted)) if failure.code == Code::NotFound => Ok(wanted),
+            (Ok(found), Some(wanted))
+                if found != (Self { sizes: wanted.sizes.or(found.sizes), ..wanted }) =>
+            {
+                Err(Code::Usage.because(format!("{} has {found}, not {wanted}", dir.display())))
+            }
+            (found, _) => found,
+        }
+    }
+
+    pub fn check(self, key: &[u8], value: Option<&[u8]>) -> Result {
+        let Some((key_size, value_size)) = self.sizes else { return Ok(()) };
+        for (what, bytes, size) in [("key", Some(key), key_size), ("value", value, value_size)] {
+            if let Some(len) = bytes.map(<[u8]>::len).filter(|len| *len != size) {
+                let wanted = format!("this store's have {size}, which is {} hex digits", size * 2);
+                return Err(
+                    Code::Usage.because(format!("the {what} has {len} bytes, but {wanted}"))
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// The most bytes in a value that is held in memory.
+    pub fn longest_value(self) -> usize {
+        if self.kind.is_sized() { 512 } else { KvStore::MAX_VALUE }
+    }
+}
+
+impl std::fmt::Display for Shape {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "type={}", self.kind)?;
+        self.sizes.map_or(Ok(()), |(key, value)| write!(f, " key-size={key} value-size={value}"))
+    }
+}
+
+/// What an item is found by.
+#[derive(Clone, Debug)]
+pub enum Key {
+    Bytes(Vec<u8>),
+    Number(u64),
+    Digest(Digest),
+}
+
+impl std::fmt::Display for Key {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            // Else the line could pass for a blank one.
+            Self::Bytes(bytes) if bytes.is_empty() => f.write_str("\"\""),
+            Self::Bytes(bytes) => f.write_str(&hex::encode(bytes)),
+            Self::Number(number) => number.fmt(f),
+            Self::Digest(digest) => digest.fmt(f),
+        }
+    }
+}
+
+pub type Bytes = Box<dyn BufRead>;
+
+fn bytes(value: impl AsRef<[u8]> + 'static) -> Bytes {
+    Box::new(Cursor::new(value))
+}
+
+pub enum Store {
+    Index(RawIndex),
+    Log(Log),
+    Kv(KvStore),
+    Objects(ObjectStore),
+    Content(ContentStore),
+    Slots(RawSlotStore),
+}
+
+/// Evaluates `$body` on whichever type `$store` is.
+macro_rules! any {
+    ($store:expr, $it:ident => $body:expr) => {
+        match $store {
+            Store::Index($it) => $body,
+            Store::Log($it) => $body,
+            Store::Kv($it) => $body,
+            Store::Objects($it) => $body,
+            Store::Content($it) => $body,
+            Store::Slots($it) => $body,
+        }
+    };
+}
+pub(crate) use any;
+
+pub type Items<'a, T> = Box<dyn Iterator<Item = lanetrie::Result<(Key, T)>> + 'a>;
+
+impl Store {
+    fn open(dir: &Path, shape: Shape, options: Options) -> Result<Self> {
+        let (key, value) = shape.sizes.unwrap_or_default();
+        Ok(match shape.kind {
+            Type::Index => Self::Index(RawIndex::create(dir, key, value, options)?),
+            Type::Log => Self::Log(Log::open_with(dir, options)?),
+            Type::Kv => Self::Kv(KvStore::open_with(dir, options)?),
+            Type::Objects => Self::Objects(ObjectStore::open_with(dir, options)?),
+            Type::Content => Self::Content(ContentStore::open_with(dir, options)?),
+            Type::Slots => Self::Slots(RawSlotStore::create(dir, key, value, options)?),
+        })
+    }
+
+    pub fn read(dir: &Path) -> Result<(Self, Shape)> {
+        let shape = Shape::at(dir)?;
+        Ok((Self::open(dir, shape, Options::new().read_only(true))?, shape))
+    }
+
+    /// Nothing is synced before [`Self::close`].
+    pub fn write(dir: &Path, shape: Shape) -> Result<Self> {
+        let store = Self::open(dir, shape, Options::new().durability(Durability::OnFlush))?;
+        if let Some(Recovery { kept, torn, lost, problems, .. }) = any!(&store, it => it.recovery())
+        {
+            problems.iter().for_each(say);
+            say(format_args!("recovered {}: {kept} kept, {torn} torn, {lost} lost", dir.display()));
+        }
+        Ok(store)
+    }
+
+    pub fn repair(dir: &Path) -> Result<Recovery> {
+        Ok(match Shape::at(dir)?.kind {
+            Type::Index => RawIndex::repair(dir),
+            Type::Log => Log::repair(dir),
+            Type::Kv => KvStore::repair(dir),
+            Type::Objects => ObjectStore::repair(dir),
+            Type::Content => ContentStore::repair(dir),
+            Type::Slots => RawSlotStore::repair(dir),
+        }?)
+    }
+
+    pub fn close(self) -> Result {
+        Ok(any!(self, it => it.close())?)
+    }
+
+    pub fn len(&self) -> u64 {
+        any!(self, it => it.len())
+    }
+
+    /// A key of another type's kind finds nothing.
+    pub fn get(&self, key: &Key) -> lanetrie::Result<Option<Bytes>> {
+        Ok(match (self, key) {
+            (Self::Index(it), Key::Bytes(key)) => it.get(key)?.map(bytes),
+            (Self::Log(it), Key::Number(seq)) => it.get(*seq)?.map(bytes),
+            (Self::Kv(it), Key::Bytes(key)) => it.get(key)?.map(bytes),
+            (Self::Objects(it), Key::Number(id)) => it.get(*id)?.map(|it| Box::new(it) as _),
+            (Self::Content(it), Key::Digest(digest)) => it.get(digest)?.map(|it| Box::new(it) as _),
+            (Self::Slots(it), Key::Bytes(key)) => it.get(key)?.map(bytes),
+            _ => None,
+        })
+    }
+
+    /// Each key with the size of its value.
+    pub fn list(&self) -> Items<'_, u64> {
+        let sized = |(key, value): (_, Vec<u8>)| (Key::Bytes(key), value.len() as u64);
+        match self {
+            Self::Index(it) => boxed(it.iter(), sized),
+            Self::Log(it) => {
+                boxed(it.iter_from(0), |(seq, it)| (Key::Number(seq), it.len() as u64))
+            }
+            Self::Kv(it) => boxed(it.list(), |(key, len)| (Key::Bytes(key.to_vec()), len)),
+            Self::Objects(it) => boxed(it.list(), |(id, len)| (Key::Number(id), len)),
+            Self::Content(it) => boxed(it.list(), |(digest, len)| (Key::Digest(digest), len)),
+            Self::Slots(it) => boxed(it.iter(), sized),
+        }
+    }
+
+    /// Each key with its value.
+    pub fn items(&self) -> Items<'_, Bytes> {
+        let pair = |(key, value): (_, Vec<u8>)| (Key::Bytes(key), bytes(value));
+        let fetch = |(key, _)| Ok(self.get(&key)?.map(|value| (key, value)));
+        match self {
+            Self::Index(it) => boxed(it.iter(), pair),
+            Self::Log(it) => {
+                boxed(it.iter_from(0), |(seq, record)| (Key::Number(seq), bytes(record)))
+            }
+            Self::Kv(it) => {
+                boxed(it.iter(), |(key, value)| (Key::Bytes(key.to_vec()), bytes(value)))
+            }
+            Self::Slots(it) => boxed(it.iter(), pair),
+            _ => Box::new(self.list().filter_map(move |listed| listed.and_then(fetch).transpose())),
+        }
+    }
+}
+
+fn boxed<'a, A, T>(
+    items: impl Iterator<Item = lanetrie::Result<A>> + 'a,
+    convert: impl Fn(A) -> (Key, T) + 'a,
+) -> Items<'a, T> {
+    Box::new(items.map(move |item| item.map(&convert)))
+}

@@ -1,0 +1,81 @@
+//! `verify`, `recover`, `repair`, `compact` and `backup`.
+
+use std::path::Path;
+
+use indicatif::HumanBytes;
+use lanetrie::Recovery;
+
+use crate::args::Type;
+use crate::failure::{Code, Result};
+use crate::output::{Output, Work, progress, say};
+use crate::store::{Shape, Store, any};
+
+fn while_showing<T>(doing: &'static str, work: impl FnOnce() -> T) -> T {
+    let _spinner = progress(doing, Work::Unknown);
+    work()
+}
+
+pub fn verify(dir: &Path, out: &mut Output) -> Result {
+    let (store, _) = Store::read(dir)?;
+    let report = while_showing("verifying", || any!(&store, it => it.verify()))?;
+    // A closed pipe must not hide the verdict.
+    let _ = report.problems.iter().try_for_each(|problem| out.line(problem));
+    let (sound, damaged) = (report.checked, report.problems.len() as u64 + report.unlisted);
+    if !report.is_ok() {
+        let advice = "restore a backup, or run `lanetrie repair`";
+        return Err(
+            Code::Damaged.because(format!("{sound} sound, damage in {damaged} places; {advice}"))
+        );
+    }
+    say(format_args!("{sound} sound, no damage"));
+    Ok(())
+}
+
+pub fn recover(dir: &Path) -> Result {
+    let store = while_showing("recovering", || Store::write(dir, Shape::at(dir)?))?;
+    if any!(&store, it => it.recovery().is_none()) {
+        say("nothing to recover");
+    }
+    store.close()
+}
+
+pub fn repair(dir: &Path, out: &mut Output) -> Result {
+    let Recovery { kept, torn, lost, problems, .. } =
+        while_showing("repairing", || Store::repair(dir))?;
+    problems.iter().try_for_each(|problem| out.line(problem))?;
+    say(format_args!("repaired: {kept} kept, {torn} torn, {lost} known to be lost"));
+    Ok(())
+}
+
+pub fn compact(dir: &Path) -> Result {
+    let shape = Shape::at(dir)?;
+    let why_not = match shape.kind {
+        Type::Index => Some("an index never overwrites or deletes"),
+        Type::Log => Some("a log keeps all its records"),
+        Type::Slots => Some("a slots store reuses its slots"),
+        _ => None,
+    };
+    if let Some(why) = why_not {
+        return Err(Code::Usage.because(format!("{why}, so it has nothing to compact")));
+    }
+    let store = Store::write(dir, shape)?;
+    let done = while_showing("compacting", || match &store {
+        Store::Kv(it) => it.compact(),
+        Store::Objects(it) => it.compact(),
+        Store::Content(it) => it.compact(),
+        _ => Ok(Default::default()),
+    })?;
+    store.close()?;
+    say(format_args!("freed {} from {} segments", HumanBytes(done.freed_bytes), done.segments));
+    Ok(())
+}
+
+pub fn backup(dir: &Path, dest: &Path) -> Result {
+    let (store, _) = Store::read(dir)?;
+    if dest.canonicalize().is_ok_and(|dest| dir.canonicalize().is_ok_and(|dir| dir == dest)) {
+        return Err(Code::Usage.because("a backup needs a folder of its own"));
+    }
+    let done = while_showing("backing up", || any!(&store, it => it.backup(dest)))?;
+    say(format_args!("copied {} to {}", HumanBytes(done.copied_bytes), dest.display()));
+    Ok(())
+}

@@ -1,0 +1,191 @@
+//! For tools that learn what a folder holds only when they run, such as the `lanetrie` command.
+//!
+//! The types here open the same files as [`Index`](crate::Index) and `SlotStore`, take the key and
+//! value sizes from them, and deal in bytes. They are slower. As they cannot know the sizes of a new
+//! store, `open` does not make one; `create` does.
+//!
+//! ```
+//! use lanetrie::raw::{Kind, RawIndex, inspect};
+//!
+//! # let dir = tempfile::tempdir()?;
+//! lanetrie::Index::<[u8; 2], u8>::open(&dir)?.insert([1, 2], 3)?;
+//! let schema = inspect(&dir)?;
+//! assert_eq!((schema.kind, schema.key_size, schema.value_size), (Kind::Index, 2, 1));
+//! assert_eq!(RawIndex::open_read_only(&dir)?.get(&[1, 2])?, Some(vec![3]));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+use std::path::Path;
+
+use crate::durable::{Durable, Handle, common_methods, debug_as};
+use crate::error::{Error, Result};
+use crate::folder::{Folder, Intent, same};
+pub use crate::folder::{Kind, Schema};
+use crate::index::{self, IndexStats, Inserted};
+use crate::options::{Durability, Options};
+#[cfg(feature = "slots")]
+use crate::slots::{self, SlotStats};
+use crate::trie::{Geometry, MAX_PAIR_SIZE};
+
+/// Says what the folder `dir` holds. It reads one file's first bytes, takes no lock, and also
+/// works on a store that is damaged or needs recovery.
+///
+/// # Errors
+///
+/// [`NoStore`](Error::NoStore) if it holds no store.
+pub fn inspect(dir: impl AsRef<Path>) -> Result<Schema> {
+    Folder::schema_at(dir.as_ref())
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Sizes(usize, usize);
+
+impl Geometry for Sizes {
+    fn key_size(self) -> usize {
+        self.0
+    }
+
+    fn value_size(self) -> usize {
+        self.1
+    }
+}
+
+impl Sizes {
+    fn new(key: usize, value: usize) -> Result<Self> {
+        Error::check_size(
+            "a key and value",
+            key.saturating_add(value) as u64,
+            MAX_PAIR_SIZE as u64,
+        )?;
+        Ok(Self(key, value))
+    }
+
+    fn at(dir: &Path) -> Result<Self> {
+        inspect(dir).and_then(|schema| Self::new(schema.key_size.into(), schema.value_size.into()))
+    }
+
+    fn check(self, store: &impl Durable, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        let path = store.folder().map_or("memory".as_ref(), Folder::path);
+        same(path, "key size", self.0, key.len())?;
+        value.map_or(Ok(()), |value| same(path, "value size", self.1, value.len()))
+    }
+}
+
+macro_rules! raw_methods {
+    ($engine:ty) => {
+        fn start(dir: &Path, intent: Intent, options: &Options) -> Result<$engine> {
+            <$engine>::open(dir, Sizes::at(dir)?, intent, options)
+        }
+
+        /// Opens for writing a store with these sizes in bytes, and creates it if there is none.
+        pub fn create(
+            dir: impl AsRef<Path>,
+            key_size: usize,
+            value_size: usize,
+            options: Options,
+        ) -> Result<Self> {
+            let sizes = Sizes::new(key_size, value_size)?;
+            let engine = <$engine>::open(dir.as_ref(), sizes, options.intent(), &options)?;
+            Ok(Self { engine: Handle::new(engine, options.durability_or(Self::DURABILITY))? })
+        }
+
+        common_methods!();
+
+        fn check(&self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+            self.engine.geometry().check(&*self.engine, key, value)
+        }
+    };
+}
+
+/// An [`Index`](crate::Index) of bytes. A key or value of the wrong size is a
+/// [`Mismatch`](Error::Mismatch).
+pub struct RawIndex {
+    engine: Handle<index::Engine<Sizes>>,
+}
+
+impl RawIndex {
+    const DURABILITY: Durability = Durability::OnFlush;
+
+    raw_methods!(index::Engine<Sizes>);
+
+    /// As [`Index::insert`](crate::Index::insert).
+    pub fn insert(&self, key: &[u8], value: &[u8]) -> Result<Inserted<Vec<u8>>> {
+        self.check(key, Some(value))?;
+        let mut existing = vec![0; value.len()];
+        let new = self.engine.insert(key, value, &mut existing)?;
+        self.engine.wrote(1)?;
+        Ok(if new { Inserted::New } else { Inserted::Existing(existing) })
+    }
+
+    /// As [`Index::get`](crate::Index::get).
+    pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.check(key, None)?;
+        let mut value = vec![0; self.engine.geometry().value_size()];
+        Ok(self.engine.mapped.get(key, &mut value)?.then_some(value))
+    }
+
+    /// As [`Index::iter`](crate::Index::iter).
+    pub fn iter(&self) -> impl Iterator<Item = Result<(Vec<u8>, Vec<u8>)>> + '_ {
+        self.engine.mapped.iter(|key, value| (key.to_vec(), value.to_vec()))
+    }
+
+    /// As [`Index::stats`](crate::Index::stats).
+    pub fn stats(&self) -> Result<IndexStats> {
+        self.engine.stats()
+    }
+}
+
+impl std::fmt::Debug for RawIndex {
+    debug_as!("RawIndex");
+}
+
+/// A [`SlotStore`](crate::SlotStore) of bytes. A key or value of the wrong size is a
+/// [`Mismatch`](Error::Mismatch).
+#[cfg(feature = "slots")]
+pub struct RawSlotStore {
+    engine: Handle<slots::Engine<Sizes>>,
+}
+
+#[cfg(feature = "slots")]
+impl RawSlotStore {
+    const DURABILITY: Durability = slots::DURABILITY;
+
+    raw_methods!(slots::Engine<Sizes>);
+
+    /// As [`SlotStore::put`](crate::SlotStore::put).
+    pub fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
+        self.write(key, Some(value)).map(drop)
+    }
+
+    /// As [`SlotStore::delete`](crate::SlotStore::delete).
+    pub fn delete(&self, key: &[u8]) -> Result<bool> {
+        self.write(key, None)
+    }
+
+    fn write(&self, key: &[u8], value: Option<&[u8]>) -> Result<bool> {
+        self.check(key, value)?;
+        let found = self.engine.write(key, value, |_| true)? == Some(true);
+        self.engine.wrote(1).map(|()| found)
+    }
+
+    /// As [`SlotStore::get`](crate::SlotStore::get).
+    pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.check(key, None)?;
+        self.engine.get(key, <[u8]>::to_vec)
+    }
+
+    /// As [`SlotStore::iter`](crate::SlotStore::iter).
+    pub fn iter(&self) -> impl Iterator<Item = Result<(Vec<u8>, Vec<u8>)>> + '_ {
+        self.engine.iter(|key, value| (key.to_vec(), value.to_vec()))
+    }
+
+    /// As [`SlotStore::stats`](crate::SlotStore::stats).
+    pub fn stats(&self) -> Result<SlotStats> {
+        self.engine.stats()
+    }
+}
+
+#[cfg(feature = "slots")]
+impl std::fmt::Debug for RawSlotStore {
+    debug_as!("RawSlotStore");
+}
