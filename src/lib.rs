@@ -1,4 +1,148 @@
-//! A persistent concurrent hash trie on memory-mapped pages.
+//! A persistent concurrent hash trie on memory-mapped pages, and the append-only stores that find
+//! their keys through it. Reads take no lock, many threads write at once, and all that is read is
+//! checked against a checksum.
+//!
+//! ```
+//! use lanetrie::{Index, Inserted};
+//!
+//! # let dir = tempfile::tempdir()?;
+//! let index = Index::<[u8; 32], u64>::open(&dir)?;
+//! assert_eq!(index.insert([7; 32], 42)?, Inserted::New);
+//! assert_eq!(index.get(&[7; 32])?, Some(42));
+//! index.flush()?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! # Which type
+//!
+//! | You have | Take | Synced by default | Feature |
+//! |---|---|---|---|
+//! | Fixed-size keys whose values never change: hash to offset, a set of ids | [`Index`] | On `flush` | |
+//! | Fixed-size records that change often: counters, balances | [`SlotStore`] | Every 100 ms | `slots` |
+//! | Keys and values of any size, and atomic batches | [`KvStore`] | Each write | `stores` |
+//! | Records in order, read back by number | [`Log`] | Each write | `log` |
+//! | Objects up to terabytes, by number | [`ObjectStore`] | Each write | `stores` |
+//! | The same, by their hash, each stored once | [`ContentStore`] | Each write | `stores` |
+//!
+//! Those three features are on by default. `zstd` adds a second compression, and `cli` the
+//! `lanetrie` command.
+//!
+//! A store is a folder. Each type is `Send + Sync`, so share one handle among threads, by reference
+//! or in an `Arc`. One process writes, and any number of others can `open_read_only` and see its
+//! writes. All types have `open`, `open_with`, `len`, `stats`, `flush`, `close`, `verify`, `repair`,
+//! `recovery` and `backup`.
+//!
+//! # What is durable when
+//!
+//! A write that has returned survives the death of the process. One that was synced survives power
+//! loss, and an unsynced one is there whole or not at all. [`Durability`] says when syncs happen.
+//! After a crash `open` recovers by itself. After a failed sync the handle refuses writes until it
+//! is reopened. Damage is an [`Error`] that names the file and the place, never a wrong answer.
+//!
+//! # A log with an index
+//!
+//! A [`Log`] numbers its records, and an [`Index`] can find them by name. Append first, so that the
+//! index never speaks of a record that a power loss could take away.
+//!
+//! ```
+//! # #[cfg(feature = "log")] {
+//! # use lanetrie::{Index, Log};
+//! # let dir = tempfile::tempdir()?;
+//! let blocks = Log::open(dir.path().join("blocks"))?;
+//! let by_hash = Index::<[u8; 32], u64>::open(dir.path().join("by-hash"))?;
+//! by_hash.insert([1; 32], blocks.append(b"a block")?)?;
+//!
+//! let seq = by_hash.get(&[1; 32])?.unwrap();
+//! assert_eq!(blocks.get(seq)?.unwrap(), b"a block");
+//! # }
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! # Keys and values
+//!
+//! Each `put` of a [`KvStore`] waits for a sync. To load much, fill one [`WriteBatch`], from as many
+//! threads as you like. The space of old values is freed in the background.
+//!
+//! ```
+//! # #[cfg(feature = "stores")] {
+//! # let dir = tempfile::tempdir()?;
+//! let cache = lanetrie::KvStore::open(&dir)?;
+//! let batch = cache.write_batch()?;
+//! for n in 0..1000_u32 {
+//!     batch.put(&n.to_le_bytes(), b"result")?;
+//! }
+//! batch.commit()?;
+//! assert_eq!(cache.len(), 1000);
+//! # }
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! # Large objects
+//!
+//! [`ObjectStore`] and [`ContentStore`] take any `Read`, and give a [`Reader`] that can seek. Their
+//! compaction can be moved off a busy machine: compact a backup, and adopt it.
+//!
+//! ```
+//! # #[cfg(feature = "stores")] {
+//! # use lanetrie::{ObjectStore, Options};
+//! # let (dir, backup) = (tempfile::tempdir()?, tempfile::tempdir()?);
+//! let store = ObjectStore::open_with(&dir, Options::new().garbage_share(1.0))?;
+//! let ids = store.put_batch(&["kept", "deleted"])?;
+//! store.delete(ids.end - 1)?;
+//!
+//! store.backup(&backup)?;
+//! ObjectStore::open(&backup)?.compact()?;
+//! assert!(store.adopt(&backup)?.freed_bytes > 0);
+//! # }
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! # Records that change
+//!
+//! A [`SlotStore`] overwrites and deletes without ever needing a compaction. `update` is atomic.
+//!
+//! ```
+//! # #[cfg(feature = "slots")] {
+//! # let dir = tempfile::tempdir()?;
+//! let visits = lanetrie::SlotStore::<u32, u64>::open(&dir)?;
+//! let visit = || visits.update(7, |count| Some(count.unwrap_or(0) + 1));
+//! std::thread::scope(|scope| {
+//!     let other = scope.spawn(visit);
+//!     visit().and(other.join().unwrap())
+//! })?;
+//! assert_eq!(visits.get(&7)?, Some(2));
+//! # }
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! # From async code
+//!
+//! All calls block. A read of data that is in memory takes well under a microsecond and waits for no
+//! lock, so it can be made straight from a task. Run all else through your runtime's
+//! `spawn_blocking`, with the handle in an `Arc`: writes, which may sync; `open`, `close` and drop;
+//! and reads of a store that is larger than memory, which wait for the disk. A [`Value`] and a
+//! [`Reader`] borrow nothing, and may be held across an `await`.
+//!
+//! # Limits
+//!
+//! | What | Limit |
+//! |---|---|
+//! | Key and value of an `Index` or a `SlotStore` | 512 bytes together |
+//! | Key of a `KvStore` | 64 KiB |
+//! | Value of a `KvStore`, record of a `Log` | 2 GiB |
+//! | Object | The disk; writing one takes 16 bytes of memory for each 256 KiB |
+//! | Trie | 16 TiB |
+//! | Open files | About 30 for a store, and one for each shard |
+//! | Target | 64-bit, little-endian. Tested on Linux; written for macOS and Windows too. |
+//!
+//! # When not to use it
+//!
+//! - You need range scans or keys in order. A hash trie has no order.
+//! - You need snapshots, or transactions that read.
+//! - Several processes must write to one store.
+//! - The folder is on a network file system, where mappings and locks are not coherent.
+//! - A `SIGBUS` is never acceptable. As with any mapped store, one comes if another program
+//!   truncates a file, if the disk fails to read, or if a copy-on-write file system fills up.
 
 // The shared layers have parts that only some of the types use.
 #![cfg_attr(
@@ -47,3 +191,8 @@ pub use store::{
     Compaction, ContentStore, Digest, KvStore, ObjectStore, ParseDigestError, Reader, StoreStats,
     WriteBatch,
 };
+
+/// The README's example is tested too.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;

@@ -266,6 +266,11 @@ fn a_bad_line_gets_its_number_its_cause_and_the_count_so_far() {
     for first in ["00fg\t01", "0z 01", "zz,01", "0003\tzz"] {
         shell.feed("load i", first.as_bytes()).fails(2, "line 1: the");
     }
+    for text in
+        ["key,value\ntwo words,01", "key,value,note\n0003,01,words", "title\nvalue,key\n01,0003"]
+    {
+        shell.feed("load i", text.as_bytes()).fails(2, "line 2: the");
+    }
     let wrong = format!("{}\t00\n", "11".repeat(32));
     shell.feed("load --type content c", wrong.as_bytes()).fails(2, "does not have that digest");
     assert_eq!(shell.ok("list c"), "");

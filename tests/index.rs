@@ -161,3 +161,12 @@ fn more_equal_hashes_than_a_leaf_holds_are_an_error() {
     drop(index);
     assert_eq!(Index::<[u64; 2], u64>::repair(&dir).unwrap().kept, 10_000 + limit);
 }
+
+/// This compiles only if all types can be shared among threads.
+#[cfg(all(feature = "log", feature = "stores", feature = "slots"))]
+const _: () = {
+    use lanetrie::*;
+    const fn shared<T: Send + Sync>() {}
+    shared::<(Index<u8, u8>, Log, KvStore, ObjectStore, ContentStore, SlotStore<u8, u8>)>();
+    shared::<(Value, Reader, WriteBatch, Error)>();
+};

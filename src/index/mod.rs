@@ -110,7 +110,7 @@ impl<K: Pod, V: Pod> Index<K, V> {
     /// # Errors
     ///
     /// [`Damaged`](crate::Error::Damaged) if the search meets damage. It never answers wrongly.
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, key: &K) -> Result<Option<V>> {
         let mut value = V::zeroed();
         if let Some(found) = self.engine.mapped.glance(bytes_of(key), bytes_of_mut(&mut value)) {

@@ -1,6 +1,6 @@
 //! The inserts that the next flush has to make durable, in bounded memory.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
@@ -12,17 +12,13 @@ const CHUNK: usize = 1 << 16;
 
 #[derive(Debug)]
 pub(super) struct Pending {
-    stripes: [CachePadded<Mutex<Stripe>>; STRIPES],
+    /// Chunks of whole pairs.
+    stripes: [CachePadded<Mutex<Vec<Vec<u8>>>>; STRIPES],
     /// Chunks that may still be taken.
     allowance: AtomicUsize,
-}
-
-#[derive(Debug, Default)]
-struct Stripe {
-    /// Each holds whole pairs.
-    chunks: Vec<Vec<u8>>,
-    /// Some pair found no room.
-    overflowed: bool,
+    /// Some pair found no room, so no more are remembered. Whoever clears this makes a checkpoint,
+    /// which waits for the inserts that still saw it set.
+    overflowed: AtomicBool,
 }
 
 /// What was pending. Its memory counts against the allowance until it is dropped.
@@ -35,42 +31,46 @@ pub(super) struct Drained<'a> {
 
 impl Pending {
     pub(super) fn new(limit: usize) -> Self {
-        Self { stripes: Default::default(), allowance: AtomicUsize::new(limit / CHUNK) }
+        Self {
+            stripes: Default::default(),
+            allowance: (limit / CHUNK).into(),
+            overflowed: false.into(),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn push(&self, pair: &[u8]) {
+        if !self.overflowed.load(Ordering::Relaxed) {
+            self.remember(pair);
+        }
     }
 
     /// A pair of no bytes takes one, so that it leaves a trace.
-    #[inline(always)]
-    pub(super) fn push(&self, pair: &[u8]) {
+    #[inline]
+    fn remember(&self, pair: &[u8]) {
         let pair = if pair.is_empty() { &[0] } else { pair };
-        let stripe = &mut *self.stripes[stripe() % STRIPES].lock();
-        if stripe.overflowed {
-            return;
-        }
-        if stripe.chunks.last().is_none_or(|chunk| chunk.len() + pair.len() > CHUNK) {
-            self.add_chunk(stripe);
-        }
-        if let Some(chunk) = stripe.chunks.last_mut().filter(|_| !stripe.overflowed) {
-            chunk.extend_from_slice(pair);
+        let chunks = &mut *self.stripes[stripe() % STRIPES].lock();
+        match chunks.last_mut() {
+            Some(chunk) if chunk.len() + pair.len() <= CHUNK => chunk.extend_from_slice(pair),
+            _ => chunks.extend(self.new_chunk(pair)),
         }
     }
 
     #[cold]
-    fn add_chunk(&self, stripe: &mut Stripe) {
+    fn new_chunk(&self, pair: &[u8]) -> Option<Vec<u8>> {
         let take_one = |left: usize| left.checked_sub(1);
-        match self.allowance.try_update(Ordering::Relaxed, Ordering::Relaxed, take_one) {
-            Ok(_) => stripe.chunks.push(Vec::with_capacity(CHUNK)),
-            Err(_) => stripe.overflowed = true,
+        if self.allowance.try_update(Ordering::Relaxed, Ordering::Relaxed, take_one).is_err() {
+            self.overflowed.store(true, Ordering::Relaxed);
+            return None;
         }
+        let mut chunk = Vec::with_capacity(CHUNK);
+        chunk.extend_from_slice(pair);
+        Some(chunk)
     }
 
     pub(super) fn drain(&self) -> Drained<'_> {
-        let mut drained = Drained { chunks: Vec::new(), overflowed: false, from: self };
-        for stripe in &self.stripes {
-            let mut stripe = stripe.lock();
-            drained.chunks.append(&mut stripe.chunks);
-            drained.overflowed |= std::mem::take(&mut stripe.overflowed);
-        }
-        drained
+        let chunks = self.stripes.iter().flat_map(|it| std::mem::take(&mut *it.lock())).collect();
+        Drained { chunks, overflowed: self.overflowed.swap(false, Ordering::Relaxed), from: self }
     }
 }
 

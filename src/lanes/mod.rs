@@ -9,6 +9,7 @@ mod table;
 mod words;
 
 use std::sync::{Arc, OnceLock};
+use std::thread;
 
 use parking_lot::Mutex;
 
@@ -18,12 +19,23 @@ pub(crate) use words::Words;
 
 use crate::error::{Error, Flaw, Result};
 use crate::folder::{FileName, Folder, Role};
-use crate::platform::Ordering;
+use crate::platform::{Ordering, stripe};
 use crate::report::Report;
 use crate::sys::{Access, Advice, File, Map};
 
 /// Disk space is reserved this many pages ahead: one huge page.
 const STEP: u32 = 512;
+/// From this page on, a lone writer reserves one more step, and has another thread wait while the
+/// system zeroes it, which takes a millisecond or two.
+const FAR_AHEAD_FROM: PageNo = PageNo(8 * STEP);
+
+/// How much to make ready beyond the page that is needed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Ahead {
+    Nothing,
+    RestOfStep,
+    RestOfStepInBackground,
+}
 
 #[derive(Debug)]
 pub(crate) struct Lanes {
@@ -35,11 +47,13 @@ pub(crate) struct Lanes {
     maps: [OnceLock<Lane>; LANES],
     /// Held while lanes are added or grown. Pages below this one are known to have disk space.
     reserved: Mutex<PageNo>,
+    /// The thread that last asked for a page, and how often in a row.
+    asker: Mutex<(usize, u64)>,
 }
 
 #[derive(Debug)]
 struct Lane {
-    map: Map,
+    map: Arc<Map>,
     file: Option<File>,
 }
 
@@ -55,7 +69,14 @@ impl Lanes {
     /// Lanes in `folder`, or in memory. None is mapped yet.
     pub(crate) fn new(folder: Option<Arc<Folder>>, larger_than_memory: bool) -> Self {
         let (maps, reserved) = (Default::default(), Mutex::new(PageNo::head_of(0)));
-        Self { table: Table::new(), folder, larger_than_memory, maps, reserved }
+        Self {
+            table: Table::new(),
+            folder,
+            larger_than_memory,
+            maps,
+            reserved,
+            asker: Mutex::default(),
+        }
     }
 
     /// Maps the lanes as they are, and fails unless they hold all pages below `synced`.
@@ -113,7 +134,7 @@ impl Lanes {
         let Some((index, len)) = last else { return Ok(()) };
         let head = PageNo::head_of(index).0;
         let pages = (len / PAGE_BYTES as u64).min(head.into()) as u32;
-        self.grow(PageNo(head - 1 + pages), false)
+        self.grow(PageNo(head - 1 + pages), Ahead::Nothing)
     }
 
     fn add(&self, index: usize, file: Option<File>) -> Result<&Lane> {
@@ -127,7 +148,7 @@ impl Lanes {
         } else if len >= bytes(STEP) {
             map.advise(Advice::Huge, 0..len);
         }
-        Ok(self.maps[index].get_or_init(|| Lane { map, file }))
+        Ok(self.maps[index].get_or_init(|| Lane { map: map.into(), file }))
     }
 
     /// Call with `reserved` locked, and only for the lane of `end()` or an earlier one.
@@ -142,14 +163,15 @@ impl Lanes {
         }
     }
 
-    /// Reserves space up to `page`, and if `ahead`, makes the rest of its step ready as well.
-    fn grow(&self, page: PageNo, ahead: bool) -> Result<()> {
+    /// Reserves space up to `page`.
+    fn grow(&self, page: PageNo, ahead: Ahead) -> Result<()> {
         let mut reserved = self.reserved.lock();
         while *reserved <= page {
             let (index, from) = reserved.locate();
             let head = PageNo::head_of(index).0;
             let wanted = (page.0 - head + 1).min(head);
-            let to = if ahead { wanted.next_multiple_of(STEP).min(head) } else { wanted };
+            let step = if ahead == Ahead::Nothing { 1 } else { STEP };
+            let to = wanted.next_multiple_of(step).min(head);
             let Some(next) = head.checked_add(to) else {
                 let limit = bytes(reserved.0) as u64;
                 return Err(Error::TooLarge { what: "a trie", size: limit + 1, limit });
@@ -162,13 +184,27 @@ impl Lanes {
             if let Some(file) = &lane.file {
                 file.reserve(range.start as u64..range.end as u64)?;
             }
-            if ahead && !self.larger_than_memory && head >= STEP {
-                lane.map.advise(Advice::Populate, range);
+            if ahead != Ahead::Nothing && !self.larger_than_memory && head >= STEP {
+                let map = lane.map.clone();
+                let populate = move || map.advise(Advice::Populate, range);
+                // It is only a hint, so nobody waits for it, and it may fail to start.
+                match ahead {
+                    Ahead::RestOfStepInBackground => drop(thread::Builder::new().spawn(populate)),
+                    _ => populate(),
+                }
             }
             self.publish(index, lane, to);
             *reserved = PageNo(next);
         }
         Ok(())
+    }
+
+    /// Whether the calling thread has asked for all recent pages. Beside other writers, one more
+    /// thread only takes a core from them.
+    fn is_alone(&self) -> bool {
+        let (thread, streak) = &mut *self.asker.lock();
+        *streak = if std::mem::replace(thread, stripe()) == *thread { *streak + 1 } else { 0 };
+        *streak > u64::from(STEP)
     }
 
     fn open_or_create(&self, index: usize) -> Result<Option<File>> {
@@ -218,7 +254,13 @@ impl Pages for Lanes {
     }
 
     fn reserve(&self, page: PageNo) -> Result<()> {
-        self.grow(page, true)
+        let far = PageNo(page.0.saturating_add(STEP));
+        let goes_far = self.is_alone() && page >= FAR_AHEAD_FROM && cfg!(target_os = "linux");
+        match goes_far.then(|| self.grow(far, Ahead::RestOfStepInBackground)) {
+            Some(Err(error)) if !error.is_disk_full() => Err(error),
+            Some(Ok(())) => Ok(()),
+            _ => self.grow(page, Ahead::RestOfStep),
+        }
     }
 
     #[cold]

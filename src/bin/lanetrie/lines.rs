@@ -218,27 +218,37 @@ impl Read for Value<'_, '_> {
     }
 }
 
+fn fields(line: &[u8]) -> Vec<&[u8]> {
+    line.split(is_filler).filter(|field| !field.is_empty()).map(without_0x).collect()
+}
+
 /// Whether a line at the top of a file is a title or the names of columns, and not a pair with a
-/// mistake in it, which must not be passed over.
-pub fn is_title(line: &[u8]) -> bool {
-    let fields: Vec<_> =
-        line.split(is_filler).filter(|field| !field.is_empty()).map(without_0x).collect();
-    let is_hex = |field: &[u8]| field.iter().all(u8::is_ascii_hexdigit);
-    let has_digit = |field: &[u8]| field.iter().any(u8::is_ascii_digit);
-    let all = fields.concat();
-    let mostly_hex =
-        all.iter().filter(|byte| byte.is_ascii_hexdigit()).count() * 10 >= all.len() * 9;
-    let in_columns = line.trim_ascii_end().iter().any(|byte| is_separator(byte) && *byte != b' ');
+/// mistake in it, which must not be passed over. `above` is the title before it.
+pub fn is_title(line: &[u8], above: &[u8]) -> bool {
+    let in_columns = |line: &[u8]| {
+        fields(line).len() > 1 && line.iter().any(|byte| is_separator(byte) && *byte != b' ')
+    };
+    let is_number = |field: &[u8]| {
+        field.iter().all(u8::is_ascii_hexdigit) && field.iter().any(u8::is_ascii_digit)
+    };
+    let (fields, all) = (fields(line), fields(line).concat());
     let is_data = match fields[..] {
         [key, _]
-            if has_digit(&key[..1.min(key.len())]) && key.iter().all(u8::is_ascii_alphanumeric) =>
+            if key.first().is_some_and(u8::is_ascii_digit)
+                && key.iter().all(u8::is_ascii_alphanumeric) =>
         {
             true
         }
-        [key, value] if in_columns && [key, value].iter().any(|it| is_hex(it) && has_digit(it)) => {
-            true
+        [first, _, ..] if in_columns(line) && is_number(first) => true,
+        [_, ref between @ .., last] if in_columns(line) && is_number(last) => {
+            between.is_empty() || in_columns(above)
         }
-        _ => mostly_hex,
+        _ => all.iter().filter(|byte| byte.is_ascii_hexdigit()).count() * 10 >= all.len() * 9,
     };
     !is_data && !line.iter().any(|byte| byte.is_ascii_control() && *byte != b'\t')
+}
+
+/// Whether the names of the columns say that they are the wrong way round.
+pub fn names_value_first(title: &[u8]) -> bool {
+    matches!(fields(title)[..], [a, b] if a.eq_ignore_ascii_case(b"value") && b.eq_ignore_ascii_case(b"key"))
 }

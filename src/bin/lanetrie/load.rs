@@ -12,12 +12,12 @@ use crate::args::{New, Type};
 use crate::dump::{CLOSING, OPENING};
 use crate::failure::{Code, Result};
 use crate::items::{put_pair, read_value};
-use crate::lines::{Lines, is_filler, is_separator, is_title};
+use crate::lines::{Lines, is_filler, is_separator, is_title, names_value_first};
 use crate::output::{Work, progress, say};
 use crate::store::{Key, Shape, Store};
 
 /// More lines of words than this before the first pair mean that it is the wrong file.
-const MOST_TITLES: u32 = 5;
+const MOST_TITLES: usize = 5;
 /// A wider gap in a log's numbers is taken for a mistake.
 const WIDEST_GAP: u64 = 10_000_000;
 
@@ -31,7 +31,7 @@ struct Loader<'a> {
     next: u64,
     /// Dumps that have begun, less those that have ended.
     open_dumps: i64,
-    titles: u32,
+    titles: Vec<Vec<u8>>,
     loaded: u64,
     bar: ProgressBar,
 }
@@ -66,8 +66,16 @@ pub fn load(dir: &Path, file: Option<&Path>, new: &New) -> Result {
     }
     let mut lines = Lines::new(bar.wrap_read(input))?;
     let wanted = new.kind.map(|kind| Shape { kind, sizes: None });
-    let mut loader =
-        Loader { dir, wanted, store: None, next: 0, open_dumps: 0, titles: 0, loaded: 0, bar };
+    let mut loader = Loader {
+        dir,
+        wanted,
+        store: None,
+        next: 0,
+        open_dumps: 0,
+        titles: Vec::new(),
+        loaded: 0,
+        bar,
+    };
 
     let read = loader
         .read(&mut lines)
@@ -95,11 +103,15 @@ impl Loader<'_> {
             if line.iter().find(|byte| !is_filler(byte)) == Some(&b'#') {
                 self.comment(line)?;
             } else if self.loaded == 0
-                && self.titles < MOST_TITLES
+                && self.titles.len() < MOST_TITLES
                 && line.len() < 1000
-                && is_title(line)
+                && is_title(line, self.titles.last().map_or(&[], Vec::as_slice))
             {
-                self.titles += 1;
+                if names_value_first(line) {
+                    return Err(Code::Usage
+                        .because("the columns are value and key, but the key must come first"));
+                }
+                self.titles.push(line.to_vec());
                 let title = String::from_utf8_lossy(line);
                 self.bar.suspend(|| {
                     say(format_args!("line {}: skipped as a title: {title}", lines.number))
