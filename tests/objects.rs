@@ -202,3 +202,28 @@ fn a_compacted_backup_is_adopted_and_later_writes_stand() {
         assert!(store.verify().unwrap().is_ok());
     }
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn the_trie_shrinks_after_a_mass_delete_while_a_reader_goes_on() {
+    let dir = tempdir().unwrap();
+    let open = || {
+        ObjectStore::open_with(&dir, Options::new().durability(lanetrie::Durability::OnFlush))
+            .unwrap()
+    };
+    let store = open();
+    store.put_batch(&vec![[7]; 200_000]).unwrap();
+    (1_000..200_000).for_each(|id| assert!(store.delete(id).unwrap()));
+    store.compact().unwrap();
+    let follower = ObjectStore::open_read_only(&dir).unwrap();
+    thread::scope(|scope| {
+        let closing = scope.spawn(|| store.close().unwrap());
+        while !closing.is_finished() {
+            (0..1_000).for_each(|id| assert_eq!(read(follower.get(id).unwrap()), [7]));
+        }
+    });
+    assert!(follower.stats().unwrap().bytes_on_disk < 200_000);
+    let store = open();
+    store.put_batch(&vec![[8]; 200_000]).unwrap();
+    assert_eq!(follower.verify().unwrap().checked, 201_000);
+}

@@ -112,10 +112,15 @@ impl Folder {
         self.lock.as_ref().map_or(Ok(()), WriterLock::announce)
     }
 
+    /// Whether a writer is alive and past its recovery.
+    pub(crate) fn has_writer(&self) -> Result<bool> {
+        WriterLock::is_announced(&self.dir)
+    }
+
     /// For a reader: the current state, if the store is clean or a live writer looks after it.
     pub(crate) fn readable_state(&self) -> Result<State> {
         let mut state = self.read_state()?;
-        while !state.clean && !WriterLock::is_announced(&self.dir)? {
+        while !state.clean && !self.has_writer()? {
             // The writer may have closed between the two looks.
             if std::mem::replace(&mut state, self.read_state()?) == state {
                 return Err(self.needs_recovery());

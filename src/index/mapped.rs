@@ -86,6 +86,12 @@ impl<G: Geometry> MappedTrie<G> {
         self.trie.clear()
     }
 
+    /// Whether the trie is large, and rebuilding it would free most of it. Leaves never merge.
+    pub(crate) fn is_sparse(&self) -> bool {
+        let (pages, slots) = (self.trie.usage().live, self.trie.geometry().slots() as u64);
+        pages > 256 && self.len() < pages * slots / 4
+    }
+
     /// For writing. Reads go through [`Self::read`].
     #[inline(always)]
     pub(crate) fn trie(&self) -> &Trie<Lanes, G> {
@@ -155,10 +161,14 @@ impl<G: Geometry> MappedTrie<G> {
     /// Says whether anything has changed since a read began.
     #[cold]
     fn catch_up(&self, folder: &Folder, era: Era, end: PageNo) -> Result<bool> {
-        let now = self.trie.era();
-        if now.is_rebuilding() {
-            return Err(folder.needs_recovery());
+        // A writer who is past its recovery rebuilds only to shrink the trie, or to update a backup.
+        while self.trie.era().is_rebuilding() {
+            if !folder.has_writer()? && self.trie.era().is_rebuilding() {
+                return Err(folder.needs_recovery());
+            }
+            std::thread::sleep(std::time::Duration::from_millis(1));
         }
+        let now = self.trie.era();
         self.trie.pages().follow()?;
         Ok(now != era || self.trie.pages().end() != end)
     }
@@ -254,6 +264,9 @@ impl<G: Geometry> MappedTrie<G> {
     /// Syncs for a close, and returns what puts the trie's part into the header.
     pub(crate) fn park(&self) -> Result<impl FnOnce(&mut State) + use<G>> {
         let (saved, len) = (self.trie.park(), self.trie.len());
+        if self.trie.pages().end().0 / 2 > saved.end.0 {
+            self.trie.pages().release(saved.end);
+        }
         self.sync()?;
         Ok(move |state: &mut State| {
             (state.clean, state.len) = (true, len);

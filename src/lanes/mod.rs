@@ -223,12 +223,29 @@ impl Lanes {
 
     /// Makes every page durable. Writers may go on meanwhile.
     pub(crate) fn sync(&self) -> Result<()> {
+        // All at once, so that the disk does not rest between lanes.
+        for lane in self.mapped() {
+            lane.file.as_ref().inspect(|file| file.start_writing(0..lane.map.len() as u64));
+        }
         self.mapped().try_for_each(|lane| lane.file.as_ref().map_or(Ok(()), |f| lane.map.sync(f)))
+    }
+
+    /// Gives back the disk space of the pages from `from` on, where the system can. They stay
+    /// mapped, and are reserved again before they are used.
+    pub(crate) fn release(&self, from: PageNo) {
+        let mut reserved = self.reserved.lock();
+        *reserved = from.min(*reserved);
+        for (index, lane) in self.mapped().enumerate() {
+            let first = from.0.saturating_sub(PageNo::head_of(index).0).max(1);
+            lane.file
+                .as_ref()
+                .inspect(|file| file.release(bytes(first) as u64..lane.map.len() as u64));
+        }
     }
 
     /// Has the next sync write every page, also those that a failed sync left marked as written.
     pub(crate) fn touch_all(&self) {
-        let pages = PageNo::head_of(0).0..self.end().0;
+        let pages = PageNo::head_of(0).0..self.reserved.lock().0;
         for page in pages.filter_map(|page| self.page(PageNo(page))) {
             page[0].fetch_add(std::hint::black_box(0), Ordering::Relaxed);
         }

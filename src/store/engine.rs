@@ -20,7 +20,7 @@ use crate::error::Result;
 use crate::folder::{Folder, Intent, Kind};
 use crate::index::TrieStats;
 use crate::options::Options;
-use crate::report::Recovery;
+use crate::report::{Recovery, Report};
 use crate::segment::Position;
 use crate::sys::Access;
 
@@ -163,6 +163,11 @@ impl Durable for Core {
         let state = &mut *self.state.lock();
         state.active.as_mut().map_or(Ok(()), |active| active.appender.settle())?;
         self.litter.sweep()?;
+        // Once compaction has dropped what was deleted, the tables are short and this is quick.
+        let (live, dead) = super::compact::totals(state.manifest.parts());
+        if self.keys.0.is_sparse() && dead <= live && !self.repairing {
+            self.rebuild(state, 0, &mut Report::default())?;
+        }
         self.save(state, |_| ())?;
         folder.save(self.keys.0.park()?)
     }
@@ -254,7 +259,8 @@ macro_rules! store_methods {
         ///
         /// It takes a few segments at a time, so it needs spare disk for about one. Blobs are
         /// never copied. This also happens by itself; see
-        /// [`Options::garbage_share`](crate::Options::garbage_share).
+        /// [`Options::garbage_share`](crate::Options::garbage_share). The trie, some 36 bytes a
+        /// key, shrinks at the next close, if most keys are gone.
         ///
         /// # Errors
         ///

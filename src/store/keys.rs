@@ -111,7 +111,9 @@ impl Keys {
     pub(super) fn all(&self, fingerprint: Fingerprint) -> Result<Vec<Location>> {
         let decode = |word: &[u8]| Location::from_word(bytemuck::pod_read_unaligned(word));
         let mut all = Vec::new();
-        self.0.read(|trie| trie.get_all(&fingerprint.0, &mut all, decode))?;
+        if self.0.glance(&fingerprint.0, &mut [0; 8]) != Some(false) {
+            self.0.read(|trie| trie.get_all(&fingerprint.0, &mut all, decode))?;
+        }
         Ok(all)
     }
 

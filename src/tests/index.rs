@@ -1,9 +1,9 @@
 //! `Index` in the rig, and the faults that only a trie has.
 
+use std::fs;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::{fs, thread};
 
 use super::rig::failing::{kill, watch};
 use super::rig::{Address, Item, Subject, common_methods, scratch, suite};
@@ -152,26 +152,6 @@ fn a_flush_syncs_the_lanes_only_when_more_is_pending_than_fits() {
     let before = lane_syncs.load(Relaxed);
     index.flush().unwrap();
     assert!(lane_syncs.load(Relaxed) > before);
-}
-
-#[test]
-fn threads_that_flush_together_share_syncs() {
-    let dir = scratch();
-    let index = Index::<u64, u64>::open(&dir).unwrap();
-    let syncs = Arc::new(AtomicU64::new(0));
-    let counted = syncs.clone();
-    let _slow_disk = watch(dir.path(), move |op, _| {
-        if op == Op::Sync {
-            counted.fetch_add(1, Relaxed);
-            thread::sleep(std::time::Duration::from_millis(5));
-        }
-        Ok(())
-    });
-    let write = |writer: u64| {
-        (0..20).try_for_each(|key| index.insert(writer << 8 | key, 0).and_then(|_| index.flush()))
-    };
-    thread::scope(|scope| (0..8).for_each(|n| drop(scope.spawn(move || write(n).unwrap()))));
-    assert!(syncs.load(Relaxed) < 100, "{syncs:?} syncs for 160 flushes");
 }
 
 #[test]

@@ -1,7 +1,6 @@
 //! `Log` in the rig, and the faults that only a log has.
 
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::{fs, io, thread};
 
@@ -179,25 +178,6 @@ fn recovery_opens_only_the_last_segment() {
     let log = Records::open(dir.path()).unwrap();
     drop(installed);
     log.assert_has(&items);
-}
-
-#[test]
-fn appenders_share_syncs() {
-    let (dir, syncs) = (scratch(), Arc::new(AtomicU64::new(0)));
-    let log = Log::open(&dir).unwrap();
-    let counted = syncs.clone();
-    let _slow_disk = watch(dir.path(), move |op, _| {
-        if op == Op::Sync {
-            counted.fetch_add(1, Relaxed);
-            thread::sleep(std::time::Duration::from_millis(5));
-        }
-        Ok(())
-    });
-    let append = |n: u8| {
-        (0..20).for_each(|_| assert_eq!(log.get(log.append(&[n]).unwrap()).unwrap().unwrap(), [n]))
-    };
-    thread::scope(|scope| (0..8).for_each(|n| drop(scope.spawn(move || append(n)))));
-    assert!(syncs.load(Relaxed) < 100, "{syncs:?} syncs for 160 appends");
 }
 
 #[test]

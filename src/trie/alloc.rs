@@ -38,7 +38,7 @@ pub(crate) struct Saved {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Usage {
     /// Leaves and branches.
-    live: u64,
+    pub(crate) live: u64,
     /// Retired, and waiting for a checkpoint.
     waiting: u64,
 }
@@ -175,6 +175,13 @@ impl Allocator {
         };
         self.branch = at.page.word((at.word as usize + width) % PAGE_WORDS);
         Ok((at, cells))
+    }
+
+    /// Starts loading the page that the next split is likely to take.
+    pub(super) fn prefetch_fresh<P: Pages>(&self, pages: &P) {
+        if let Some(page) = pages.page(self.end).filter(|_| self.free.len() < 2) {
+            page.iter().step_by(8).for_each(|word| P::prefetch(word));
+        }
     }
 
     /// Takes back a page that no pointer leads to any more.

@@ -4,6 +4,8 @@
 //! The old leaf is never changed, so readers who are in it lose nothing, and an error at any
 //! point leaves the trie as it was.
 
+use arrayvec::ArrayVec;
+
 use super::branch::{Place, point};
 use super::entry::Entry;
 use super::geometry::{Geometry, Slot};
@@ -68,22 +70,25 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
             P::prefetch(&place.leaf.page[line]);
         }
         drafts.iter_mut().for_each(Draft::vacate);
-        let deepest = Span::around(incoming.route(), MAX_DEPTH);
-        let mut separable = false;
         let mut entry = Entry::empty(self.geometry);
+        // Hashed first and placed afterwards, so that the hashes do not wait for the placing.
+        let mut hashed = ArrayVec::<(Slot, Hash), PAGE_WORDS>::new();
         for group in 0..self.geometry.groups() {
             for position in place.leaf.sound_tags(group)?.live() {
                 let slot = Slot(group * GROUP + position);
-                let hash = place.leaf.read(&self.seeds, slot, &mut entry)?;
-                let draft = usize::from(drafts[N - 1].span.contains(hash.route())) * (N - 1);
-                match new {
-                    Some((replaced, entry)) if replaced == slot => drafts[draft].add(hash, entry),
-                    _ => drafts[draft].add(hash, &entry),
-                }
-                separable |= !deepest.contains(hash.route());
+                hashed.push((slot, place.leaf.read(&self.seeds, slot, &mut entry)?));
             }
         }
-        Ok(separable)
+        for &(slot, hash) in &hashed {
+            let draft = usize::from(drafts[N - 1].span.contains(hash.route())) * (N - 1);
+            entry.load(place.leaf.slot(slot));
+            match new {
+                Some((replaced, entry)) if replaced == slot => drafts[draft].add(hash, entry),
+                _ => drafts[draft].add(hash, &entry),
+            }
+        }
+        let deepest = Span::around(incoming.route(), MAX_DEPTH);
+        Ok(hashed.iter().any(|(_, hash)| !deepest.contains(hash.route())))
     }
 
     /// Writes the drafts to fresh pages, and puts them in the place of the leaf.
@@ -125,6 +130,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
             Ok(()) => allocator.retire(place.pointer.page()),
             Err(_) => pages.iter().for_each(|(number, _)| allocator.retire(*number)),
         }
+        allocator.prefetch_fresh(&self.pages);
         if allocator.usage().is_overdue(0) {
             self.overdue.store(true, Ordering::Relaxed);
         }

@@ -81,10 +81,13 @@ impl Positions {
     /// The first position from `start` on, or failing that the last before it.
     #[inline(always)]
     pub(super) fn nearest(self, start: usize) -> usize {
-        match self.0 & u64::MAX << (8 * start) {
-            0 => (self.0 | 1).ilog2() as usize / 8,
-            later => later.trailing_zeros() as usize / 8,
-        }
+        let later = self.0 & u64::MAX << (8 * start);
+        let bit = std::hint::select_unpredictable(
+            later == 0,
+            (self.0 | 1).ilog2(),
+            later.trailing_zeros(),
+        );
+        bit as usize / 8
     }
 }
 

@@ -43,6 +43,7 @@ macro_rules! suite {
             usage::random_use_matches_a_map
             usage::writing_inside_an_iteration_does_not_block
             usage::a_backup_beside_writers_holds_all_that_came_before
+            usage::writers_share_their_syncs
             usage::periodic_syncs_come_by_count_and_by_time
         );
     };

@@ -1,7 +1,7 @@
 //! Use without faults.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::mpsc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
 
@@ -96,4 +96,20 @@ pub(in crate::tests) fn periodic_syncs_come_by_count_and_by_time<S: Subject>() {
     let store = open(u64::MAX, Duration::from_millis(5));
     store.fill(4..5);
     while !syncs.recv_timeout(Duration::from_secs(60)).expect("the timer made no sync") {}
+}
+
+pub(in crate::tests) fn writers_share_their_syncs<S: Subject>() {
+    let (dir, syncs) = (scratch(), Arc::new(AtomicU64::new(0)));
+    let options = S::options().durability(Durability::EveryWrite).segment_size(1 << 20);
+    let (store, counted) = (&S::open_with(dir.path(), options).unwrap(), syncs.clone());
+    let _slow_disk = watch(dir.path(), move |op, _| {
+        if op == Op::Sync {
+            counted.fetch_add(1, Relaxed);
+            thread::sleep(Duration::from_millis(5));
+        }
+        Ok(())
+    });
+    let write = move |writer: u64| store.assert_has(&store.fill(writer * 30..writer * 30 + 30));
+    thread::scope(|scope| (0..8).for_each(|writer| drop(scope.spawn(move || write(writer)))));
+    assert!(syncs.load(Relaxed) < 200, "{syncs:?} syncs for 240 writes");
 }
