@@ -53,7 +53,7 @@ pub enum Error {
         /// The store's folder.
         path: PathBuf,
     },
-    /// The folder holds a first backup that was interrupted.
+    /// The folder holds a first backup that failed or was interrupted.
     #[non_exhaustive]
     UnfinishedBackup {
         /// The backup's folder.
@@ -111,7 +111,7 @@ impl fmt::Display for Error {
             ),
             Self::UnfinishedBackup { path } => write!(
                 f,
-                "{} is a backup that was interrupted; run the backup again",
+                "{} is a backup that failed or was interrupted; run the backup again",
                 path.display()
             ),
             Self::ReadOnly => f.write_str("the store was opened read-only"),

@@ -40,7 +40,7 @@ impl Report {
         };
         if self.problems.len() == Self::MOST_PROBLEMS {
             self.unlisted += 1;
-        } else if self.problems.last() != Some(&damage) {
+        } else if !self.problems.iter().rev().take(100).any(|listed| *listed == damage) {
             self.problems.push(damage);
         }
         Ok(())
@@ -69,6 +69,13 @@ pub struct Recovery {
     pub lost: u64,
     /// The damaged places that were met, such as the end of a file that was cut off.
     pub problems: Vec<Damage>,
+}
+
+impl Recovery {
+    pub(crate) fn may_have_lost(&self) -> bool {
+        self.lost > 0
+            || self.problems.iter().any(|it| matches!(it.flaw, Flaw::Missing | Flaw::CutShort))
+    }
 }
 
 /// What a `backup` did.

@@ -177,7 +177,7 @@ fn reading_works_beside_a_writer_and_a_crash_has_its_own_code() {
         shell.ok(line);
     }
     for line in ["put kv 00 00", "delete kv 01", "compact kv", "repair kv", "load kv"] {
-        shell.run(line).fails(5, "locked");
+        shell.feed(line, &b"00 00"[..]).fails(5, "locked");
     }
     fs::create_dir(shell.path("crashed")).unwrap();
     for file in fs::read_dir(shell.path("kv")).unwrap().map(Result::unwrap) {
@@ -206,7 +206,7 @@ fn damage_is_reported_and_never_loaded() {
     shell.feed("load copy", &dumped.out[..]).fails(2, "more than a key and a value");
     assert_eq!(shell.run("get copy 3").code, 3);
     fs::remove_file(shell.path("objects/HEADER")).unwrap();
-    shell.run("repair objects").fails(0, "5 kept, 0 torn, 1 known to be lost");
+    shell.run("repair objects").fails(0, "5 kept, 0 broken ones dropped, 1 known to be lost");
     shell.ok("verify objects");
 }
 
@@ -248,6 +248,8 @@ fn a_bad_line_gets_its_number_its_cause_and_the_count_so_far() {
         ("001 01", "the key has an odd number"),
         ("0001 011", "the value has an odd number"),
         ("0001", "there is a key but no value"),
+        (",0001,01", "the first column is empty"),
+        ("0001,,01", "there is an empty column"),
         ("0001 01 02", "there is more than a key and a value"),
         ("0001 \"01", "the value's quote is not closed"),
         ("000102 01", "the key has 3 bytes"),
@@ -263,7 +265,7 @@ fn a_bad_line_gets_its_number_its_cause_and_the_count_so_far() {
         ran.fails(2, "(1 loaded before that)");
     }
     assert_eq!(shell.ok("list i"), "0000\t1\n");
-    for first in ["00fg\t01", "0z 01", "zz,01", "0003\tzz"] {
+    for first in ["00fg\t01", "0z 01", "zz,01", "0003\tzz", "OOO1,O2", "alice,aa"] {
         shell.feed("load i", first.as_bytes()).fails(2, "line 1: the");
     }
     for text in
@@ -271,6 +273,10 @@ fn a_bad_line_gets_its_number_its_cause_and_the_count_so_far() {
     {
         shell.feed("load i", text.as_bytes()).fails(2, "line 2: the");
     }
+    for text in ["", "colour,green"] {
+        shell.feed("load --type kv new", text.as_bytes()).fails(2, "no line with a key");
+    }
+    assert!(!shell.path("new").exists());
     let wrong = format!("{}\t00\n", "11".repeat(32));
     shell.feed("load --type content c", wrong.as_bytes()).fails(2, "does not have that digest");
     assert_eq!(shell.ok("list c"), "");

@@ -34,9 +34,14 @@ pub(crate) trait Durable: Send + Sync + 'static {
 }
 
 /// Has `fill` bring the backup `copy` up to date and say how many bytes that took, and closes it.
-pub(crate) fn back_up(copy: &impl Durable, fill: impl FnOnce() -> Result<u64>) -> Result<Backup> {
+pub(crate) fn back_up(
+    source: &impl Durable,
+    copy: &impl Durable,
+    fill: impl FnOnce() -> Result<u64>,
+) -> Result<Backup> {
+    let begun = copy.folder().map_or(Ok(()), |folder| folder.begin_backup(source.folder()));
     // Also after an error, so that an earlier backup does not need recovery.
-    let (copied, closed) = (fill(), copy.close());
+    let (copied, closed) = (begun.and_then(|()| fill()), copy.close());
     let copied_bytes = copied?;
     closed?;
     copy.folder().map_or(Ok(()), Folder::finish_backup)?;

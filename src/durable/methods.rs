@@ -43,8 +43,11 @@ macro_rules! common_methods {
         pub fn repair(dir: impl AsRef<std::path::Path>) -> crate::Result<crate::Recovery> {
             let intent = crate::folder::Intent::Repair;
             let engine = Self::start(dir.as_ref(), intent, &crate::Options::new())?;
-            crate::durable::Durable::close(&engine)?;
-            Ok(engine.recovery().cloned().unwrap_or_default())
+            let recovery = engine.recovery().cloned().unwrap_or_default();
+            let folder =
+                crate::durable::Durable::folder(&engine).filter(|_| recovery.may_have_lost());
+            folder.map_or(Ok(()), crate::folder::Folder::note_loss)?;
+            crate::durable::Durable::close(&engine).map(|()| recovery)
         }
 
         /// What recovery did, if this handle's open had to recover the store.
@@ -83,12 +86,13 @@ macro_rules! common_methods {
         /// written before this call, while reads and writes go on.
         ///
         /// An earlier backup of this store in `dest` gets what it lacks, and stays usable if this
-        /// one is interrupted.
+        /// one is interrupted. What it has already is not checked; [`verify`](Self::verify) it for that.
         ///
         /// # Errors
         ///
-        /// [`Mismatch`](crate::Error::Mismatch) if `dest` holds another store, or a backup with
-        /// writes of its own that this one would destroy.
+        /// [`Mismatch`](crate::Error::Mismatch) if `dest` holds another store, or a backup that
+        /// may have the only copy of something: one with writes of its own, or from before a
+        /// [`repair`](Self::repair) that lost data.
         pub fn backup(&self, dest: impl AsRef<std::path::Path>) -> crate::Result<crate::Backup> {
             self.engine.backup(dest.as_ref())
         }

@@ -29,6 +29,8 @@ pub(crate) struct State {
     pub(crate) serial: u64,
     /// A slot store that is a backup, and has had no writes of its own.
     pub(crate) backup: bool,
+    /// Random, and new after each repair that lost data. A backup has its source's.
+    pub(crate) loss: u64,
 }
 
 impl State {
@@ -43,6 +45,7 @@ impl State {
             self.segment,
             self.serial,
             self.backup.into(),
+            self.loss,
         ];
         let mut words = [0; WORDS + 1];
         words[..used.len()].copy_from_slice(&used);
@@ -52,9 +55,9 @@ impl State {
 
     pub(super) fn read(file: &File) -> Result<Self> {
         read_checked(file, |words: [u64; WORDS + 1]| {
-            let [clean, len, pages, branch, chain, segment, serial, backup, .., sum] = words;
+            let [clean, len, pages, branch, chain, segment, serial, backup, loss, .., sum] = words;
             let (clean, backup, allocator) = (clean == 1, backup == 1, [branch, chain]);
-            let state = Self { clean, len, pages, allocator, segment, serial, backup };
+            let state = Self { clean, len, pages, allocator, segment, serial, backup, loss };
             (sum == checksum(&words[..WORDS]) && pages <= u32::MAX.into()).then_some(state)
         })
     }

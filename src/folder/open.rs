@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::{FileName, Folder, HEADER, Identity, Role, Schema, State, parse_names, same};
 use crate::error::{Error, Result};
-use crate::sys::{Access, Dir, File, TEMP_SUFFIX, WriterLock};
+use crate::sys::{self, Access, Dir, File, TEMP_SUFFIX, WriterLock};
 
 const UNFINISHED: FileName = Role::Unfinished.file(0);
 
@@ -91,6 +91,26 @@ impl Folder {
             identity => identity,
         }
         .map(|identity| identity.schema)
+    }
+
+    /// Comes after a repair that lost data, of which earlier backups may now hold the only copy.
+    pub(crate) fn note_loss(&self) -> Result<()> {
+        let [loss] = sys::random()?;
+        self.save(|state| state.loss = loss)
+    }
+
+    /// Refuses to update a backup from a `source` that has lost data since.
+    pub(crate) fn begin_backup(&self, source: Option<&Self>) -> Result<()> {
+        let loss = source.map_or(Ok(0), |source| source.read_state().map(|state| state.loss))?;
+        if self.state().loss == loss {
+            return Ok(());
+        }
+        if self.files()?.contains(&UNFINISHED) {
+            return self.save(|state| state.loss = loss);
+        }
+        let found = "from before a repair that lost some".into();
+        let expected = "a new folder".into();
+        Err(Error::Mismatch { path: self.path().to_owned(), what: "data", found, expected })
     }
 
     /// Declares a backup whole.

@@ -96,7 +96,7 @@ impl<G: Geometry> Engine<G> {
         let identity = Identity { schema, id: [0; 2], seeds: self.mapped.trie().seeds().0 };
         let options = Options::new().pending_limit(0);
         let copy = Self::open(dest, geometry, Intent::Backup(identity.for_backup()?), &options)?;
-        back_up(&copy, || {
+        back_up(self, &copy, || {
             let copied = self.mapped.iter(|key, value| copy.insert_same(dest, key, value));
             copied.map(|new| Ok(u64::from(new??) * geometry.pair_size() as u64)).sum()
         })

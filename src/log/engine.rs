@@ -95,7 +95,7 @@ impl Engine {
         let len = self.len();
         self.flush()?;
         let copy = Disk::open(dest, Intent::Backup(identity.for_backup()?), size, false)?;
-        back_up(&copy, || {
+        back_up(self, &copy, || {
             let value = |stored: Option<Stored>| stored.map(|stored| stored.value);
             for seq in (0..copy.len()).rev().take(16) {
                 if value(copy.get(seq)?) != value(self.get(seq)?) {

@@ -139,7 +139,17 @@ impl Segment {
         self.head(offset)
             .filter(|head| head.end() <= self.len())
             .and_then(|head| Some((head, head.payload(self.bytes(offset, head.end()))?)))
-            .ok_or_else(|| self.damage(offset, Flaw::Record))
+            .ok_or_else(|| self.bad_frame(offset))
+    }
+
+    #[cold]
+    fn bad_frame(&self, offset: u64) -> Error {
+        let cut = offset >= self.len() && offset < self.mark.synced.offset;
+        if cut {
+            self.damage(self.len(), Flaw::CutShort)
+        } else {
+            self.damage(offset, Flaw::Record)
+        }
     }
 
     /// The frames between two committed positions.

@@ -247,7 +247,7 @@ impl<G: Geometry> Engine<G> {
         let intent = Intent::Backup(self.folder.identity().for_backup()?);
         let options = self.options.clone().shards(self.shard_count as u32);
         let copy = Self::open(dest, self.geometry(), intent, &options)?;
-        back_up(&copy, || {
+        back_up(self, &copy, || {
             if !copy.folder.state().backup {
                 (copy.len() == 0).then_some(()).ok_or_else(|| diverged(dest))?;
                 copy.folder.save(|state| state.backup = true)?;

@@ -54,7 +54,7 @@ impl Core {
         let (identity, _pin) = (self.folder.identity(), self.litter.pin());
         let intent = Intent::Backup(identity.for_backup()?);
         let copy = Self::open(dest, identity.schema.kind, intent, &self.options)?;
-        back_up(&copy, || {
+        back_up(self, &copy, || {
             let theirs = copy.manifest()?;
             if theirs.base.is_none() && !theirs.parts().is_empty() {
                 return Err(diverged(dest));

@@ -65,7 +65,12 @@ pub enum Command {
         dir: PathBuf,
     },
     /// Copy a store, or bring an earlier backup up to date, even while it is written
-    #[command(after_help = "Example:\n  lanetrie backup cache /mnt/backup/cache")]
+    #[command(after_help = "\
+A backup is a store: to restore it, move the damaged folder away and copy the backup to its place.
+What DEST already has is not read again, so verify it now and then.
+
+Example:
+  lanetrie backup cache /mnt/backup/cache")]
     Backup {
         /// The store's folder
         dir: PathBuf,
@@ -129,6 +134,7 @@ Examples:
     /// Add the lines of a dump, or of any file of keys and hex values, to a store
     #[command(after_help = "\
 A tab, spaces, a comma or a semicolon parts key and value. Either may be quoted or begin with 0x.
+A title or the names of columns at the top are skipped, with a notice.
 
 Examples:
   lanetrie dump cache | lanetrie load copy

@@ -101,6 +101,9 @@ pub fn put(Put { dir, words, text, new }: &Put, out: &mut Output) -> Result {
         let value = read_value(source, shape)?;
         shape.sizes = shape.sizes.or(shape.kind.is_sized().then_some((key.len(), value.len())));
         shape.check(&key, Some(&value))?;
+        if value.is_empty() && words.len() < 2 && shape.kind == Type::Kv {
+            say("standard input was empty, and so is the value");
+        }
         let store = Store::write(dir, shape)?;
         return put_pair(&store, &key, &value).and_then(|()| store.close());
     }

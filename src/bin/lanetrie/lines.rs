@@ -118,7 +118,7 @@ impl<'a> Lines<'a> {
         self.read_part()?;
         // Files that were joined have a mark each.
         self.used = if self.part.starts_with("\u{feff}".as_bytes()) { 3 } else { 0 };
-        self.skip_separators();
+        self.used += self.rest().iter().take_while(|byte| matches!(byte, b' ' | b'\t')).count();
         Ok(true)
     }
 
@@ -141,14 +141,6 @@ impl<'a> Lines<'a> {
         &self.part[self.used..]
     }
 
-    /// Says whether one of them was more than a space.
-    fn skip_separators(&mut self) -> bool {
-        let run = self.rest().iter().take_while(|byte| is_separator(byte));
-        let (len, marked) = (run.clone().count(), run.clone().any(|byte| *byte != b' '));
-        self.used += len;
-        marked
-    }
-
     /// Takes the key, and says whether a value follows. An empty one does if a tab, a comma or a
     /// semicolon stands before it.
     pub fn key(&mut self, kind: Type) -> Result<(Key, bool)> {
@@ -157,9 +149,18 @@ impl<'a> Lines<'a> {
             return Err(bad("the line is too long: no key has so many digits"));
         }
         let len = len.unwrap_or(self.rest().len());
-        let key = parse_key(kind, &self.rest()[..len])?;
-        self.used += len;
-        Ok((key, self.skip_separators() || !self.rest().is_empty()))
+        if len == 0 {
+            return Err(bad("the first column is empty; write an empty key as \"\""));
+        }
+        let (field, rest) = self.rest().split_at(len);
+        let key = parse_key(kind, field)?;
+        let (gap, value) = rest.split_at(rest.iter().take_while(|byte| is_separator(byte)).count());
+        if !value.is_empty() && gap.iter().filter(|byte| matches!(byte, b',' | b';')).count() > 1 {
+            return Err(bad("there is an empty column between key and value"));
+        }
+        let has_value = !value.is_empty() || gap.iter().any(|byte| *byte != b' ');
+        self.used += len + gap.len();
+        Ok((key, has_value))
     }
 
     /// The bytes of the value. With `needs_newline`, a line that the input ends in is refused.
@@ -218,6 +219,11 @@ impl Read for Value<'_, '_> {
     }
 }
 
+fn looks_like_pair(key: &[u8], value: &[u8]) -> bool {
+    let has_digit = |field: &[u8]| field.iter().any(u8::is_ascii_digit);
+    hex::decode(value).is_ok() || has_digit(key) && has_digit(value) && key.len().is_multiple_of(2)
+}
+
 fn fields(line: &[u8]) -> Vec<&[u8]> {
     line.split(is_filler).filter(|field| !field.is_empty()).map(without_0x).collect()
 }
@@ -239,6 +245,7 @@ pub fn is_title(line: &[u8], above: &[u8]) -> bool {
         {
             true
         }
+        [key, value] if in_columns(line) && looks_like_pair(key, value) => true,
         [first, _, ..] if in_columns(line) && is_number(first) => true,
         [_, ref between @ .., last] if in_columns(line) && is_number(last) => {
             between.is_empty() || in_columns(above)

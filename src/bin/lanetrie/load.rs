@@ -31,6 +31,7 @@ struct Loader<'a> {
     next: u64,
     /// Dumps that have begun, less those that have ended.
     open_dumps: i64,
+    met_dump: bool,
     titles: Vec<Vec<u8>>,
     loaded: u64,
     bar: ProgressBar,
@@ -72,6 +73,7 @@ pub fn load(dir: &Path, file: Option<&Path>, new: &New) -> Result {
         store: None,
         next: 0,
         open_dumps: 0,
+        met_dump: false,
         titles: Vec::new(),
         loaded: 0,
         bar,
@@ -146,6 +148,8 @@ impl Loader<'_> {
         let dumped = Shape { kind, sizes: number("key-size")?.zip(number("value-size")?) };
         (self.next, self.open_dumps) =
             (self.next.max(number("next")?.unwrap_or(0) as u64), self.open_dumps + 1);
+
+        self.met_dump = true;
 
         // Pairs may move to another type with keys, if that is what the folder or --type says.
         let target =
@@ -222,8 +226,9 @@ impl Loader<'_> {
                 .because(format!("the dump is cut off: it lacks its last line, `{CLOSING}`")));
         }
         let (shape, next) = (self.shape()?, self.next);
-        if shape.kind.is_sized() && shape.sizes.is_none() {
-            return Err(Code::Usage.because("there is no pair to take the new store's sizes from"));
+        // As when the command before us in a pipe has failed.
+        if self.loaded == 0 && !self.met_dump || shape.kind.is_sized() && shape.sizes.is_none() {
+            return Err(Code::Usage.because("the input has no line with a key and a value"));
         }
         match self.store(shape)? {
             Store::Log(log) => skip_to(log, next),

@@ -145,7 +145,10 @@ impl Store {
         if let Some(Recovery { kept, torn, lost, problems, .. }) = any!(&store, it => it.recovery())
         {
             problems.iter().for_each(say);
-            say(format_args!("recovered {}: {kept} kept, {torn} torn, {lost} lost", dir.display()));
+            say(format_args!(
+                "recovered {}: {kept} kept, {torn} half-written ones dropped, {lost} lost",
+                dir.display()
+            ));
         }
         Ok(store)
     }

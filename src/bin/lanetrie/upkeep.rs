@@ -1,5 +1,6 @@
 //! `verify`, `recover`, `repair`, `compact` and `backup`.
 
+use std::io::Write;
 use std::path::Path;
 
 use indicatif::HumanBytes;
@@ -19,7 +20,8 @@ pub fn verify(dir: &Path, out: &mut Output) -> Result {
     let (store, _) = Store::read(dir)?;
     let report = while_showing("verifying", || any!(&store, it => it.verify()))?;
     // A closed pipe must not hide the verdict.
-    let _ = report.problems.iter().try_for_each(|problem| out.line(problem));
+    let _ =
+        report.problems.iter().try_for_each(|problem| out.line(problem)).and_then(|()| out.flush());
     let (sound, damaged) = (report.checked, report.problems.len() as u64 + report.unlisted);
     if !report.is_ok() {
         let advice = "restore a backup, or run `lanetrie repair`";
@@ -42,8 +44,8 @@ pub fn recover(dir: &Path) -> Result {
 pub fn repair(dir: &Path, out: &mut Output) -> Result {
     let Recovery { kept, torn, lost, problems, .. } =
         while_showing("repairing", || Store::repair(dir))?;
-    problems.iter().try_for_each(|problem| out.line(problem))?;
-    say(format_args!("repaired: {kept} kept, {torn} torn, {lost} known to be lost"));
+    problems.iter().try_for_each(|problem| out.line(problem)).and_then(|()| out.flush())?;
+    say(format_args!("repaired: {kept} kept, {torn} broken ones dropped, {lost} known to be lost"));
     Ok(())
 }
 

@@ -148,3 +148,19 @@ pub(in crate::tests) fn scrambled_words_never_give_a_wrong_answer<S: Subject>() 
         }
     });
 }
+
+pub(in crate::tests) fn a_backup_is_not_updated_after_a_repair_that_lost_data<S: Subject>() {
+    let (dir, old, new) = (scratch(), scratch(), scratch());
+    let store = S::open(dir.path()).unwrap();
+    let items = store.fill(0..100);
+    store.backup(old.path()).and_then(|_| store.close()).unwrap();
+    let mut files = read_files(dir.path());
+    files.values_mut().for_each(|content| content.truncate(4096));
+    write_files(dir.path(), &files);
+    assert!(S::repair(dir.path()).unwrap().lost > 0);
+
+    let store = S::open_read_only(dir.path()).unwrap();
+    assert!(matches!(store.backup(old.path()), Err(Error::Mismatch { what: "data", .. })));
+    S::open_read_only(old.path()).unwrap().assert_has(&items);
+    store.backup(new.path()).and_then(|_| store.backup(new.path())).unwrap();
+}

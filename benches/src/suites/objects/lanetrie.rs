@@ -17,8 +17,8 @@ pub trait Subject: Depot {
     fn put_many(&self, objects: &[&[u8]]) -> Result<Vec<Self::Id>>;
     fn reader(&self, id: &Self::Id) -> Result<Reader>;
     fn remove(&self, id: &Self::Id) -> Result<()>;
-    /// Compacts, and returns what the store counts as its live bytes.
-    fn shrink(&self) -> Result<u64>;
+    /// Compacts.
+    fn shrink(&self) -> Result<()>;
 
     /// Stores the first `count` records of `tape` in batches, and returns their ids.
     fn load(&self, tape: &Tape, count: u64) -> Result<Vec<Self::Id>> {
@@ -83,9 +83,8 @@ macro_rules! adapt {
                 Ok(())
             }
 
-            fn shrink(&self) -> Result<u64> {
-                self.compact()?;
-                Ok(self.stats()?.live_bytes)
+            fn shrink(&self) -> Result<()> {
+                Ok(self.compact().map(drop)?)
             }
         }
     };

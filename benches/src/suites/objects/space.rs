@@ -13,7 +13,7 @@ use crate::harness::{disk, keys};
 const LOADED: Measure = Measure::plain("loaded, MiB");
 const COMPACTED: Measure = Measure::plain("compacted, MiB");
 const TO_RAW: Measure = Measure::plain("÷ bytes of the objects left");
-const TO_LIVE: Measure = Measure::plain("÷ `live_bytes`");
+const CLOSED: Measure = Measure::plain("the same after closing");
 
 pub fn measure<S: Subject>(args: &Args, objects: u64) -> Result<Figures> {
     let (dir, tape) = (args.scratch()?, Tape::new(objects, OBJECT_LEN));
@@ -24,7 +24,7 @@ pub fn measure<S: Subject>(args: &Args, objects: u64) -> Result<Figures> {
     let order = keys::shuffled(objects, 0);
     let (kept, doomed) = order.split_at(order.len().div_ceil(10));
     doomed.iter().try_for_each(|&number| store.remove(&ids[number as usize]))?;
-    let live = store.shrink()?;
+    store.shrink()?;
     let compacted = disk::allocated_bytes(dir.path())?;
 
     store.check(kept.iter().map(|&number| (&ids[number as usize], tape.record(number))))?;
@@ -33,12 +33,12 @@ pub fn measure<S: Subject>(args: &Args, objects: u64) -> Result<Figures> {
         (LOADED, mib(loaded)),
         (COMPACTED, mib(compacted)),
         (TO_RAW, compacted as f64 / (kept.len() * OBJECT_LEN) as f64),
-        (TO_LIVE, compacted as f64 / live as f64),
+        (CLOSED, disk::allocated_bytes(dir.path())? as f64 / (kept.len() * OBJECT_LEN) as f64),
     ]))
 }
 
 pub fn print(rows: &[Row]) {
     let note = "Allocated blocks of the open store, before and after a random 90% of the objects \
-                are deleted and `compact` is called. `live_bytes` includes keys and framing.";
-    table::print("Space after deleting", note, &[LOADED, COMPACTED, TO_RAW, TO_LIVE], rows);
+                are deleted and `compact` is called. The trie shrinks at close.";
+    table::print("Space after deleting", note, &[LOADED, COMPACTED, TO_RAW, CLOSED], rows);
 }
