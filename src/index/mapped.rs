@@ -101,9 +101,10 @@ impl<G: Geometry> MappedTrie<G> {
     /// Tries the short way of a lookup. If it gives nothing, [`Self::get`] has the answer.
     #[inline(always)]
     pub(crate) fn glance(&self, key: &[u8], value: &mut [u8]) -> Option<bool> {
-        let era = self.trie.era();
+        // Only another process can rebuild the trie under us.
+        let era = self.followed.is_some().then(|| self.trie.era());
         let found = self.trie.glance(key, value)?;
-        (!era.is_rebuilding() && self.trie.era() == era).then_some(found)
+        era.is_none_or(|era| !era.is_rebuilding() && self.trie.era() == era).then_some(found)
     }
 
     #[cold]

@@ -11,7 +11,14 @@ pub(crate) struct Table {
     /// How many pages, counted from the head of the first lane, may be touched.
     count: AtomicU32,
     /// Where page zero would lie, if each lane began there.
-    bases: [AtomicPtr<Page>; LANES],
+    bases: [AtomicPtr<Page>; 32],
+}
+
+/// Tells lanes apart by the page number's exponent as a float. Without `lzcnt`, which a default
+/// build may not use, `ilog2` takes eight micro-operations on AMD, three times in each lookup.
+#[inline(always)]
+fn slot_of(page: PageNo) -> usize {
+    (f64::from(page.0).to_bits() >> 52) as usize % 32
 }
 
 impl Table {
@@ -31,7 +38,7 @@ impl Table {
         if page.0.wrapping_sub(FIRST_LANE_PAGES) >= self.count.load(Ordering::Acquire) {
             return None;
         }
-        let base = self.bases[page.locate().0].load(Ordering::Relaxed);
+        let base = self.bases[slot_of(page)].load(Ordering::Relaxed);
         // SAFETY: the page is below the published end, so by the contract of `publish` its lane
         // has a base, and the page is valid for as long as the table lives.
         Some(unsafe { &*base.wrapping_add(page.0 as usize) })
@@ -46,7 +53,7 @@ impl Table {
     /// must not overlap.
     pub(crate) unsafe fn publish(&self, lane: usize, base: *mut Page, pages: u32) {
         let base = base.wrapping_sub(PageNo::head_of(lane).0 as usize);
-        self.bases[lane].store(base, Ordering::Relaxed);
+        self.bases[slot_of(PageNo::head_of(lane))].store(base, Ordering::Relaxed);
         let count = (PageNo::head_of(lane).0 - FIRST_LANE_PAGES).saturating_add(pages);
         self.count.store(count.min(u32::MAX - FIRST_LANE_PAGES), Ordering::Release);
     }
