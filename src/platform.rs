@@ -15,9 +15,13 @@ pub(crate) const PAGE_WORDS: usize = 512;
 /// Pages in the first lane. Each later lane is twice as long.
 pub(crate) const FIRST_LANE_PAGES: u32 = 32;
 
-/// The hash bits that each level of the trie consumes, from the root down. The first three
-/// levels reach 18 bits, about ten million keys, in 2 MiB.
-pub(crate) const LEVELS: &[u32] = &[9, 4, 5, 4, 4, 4, 4, 4, 4];
+/// A branch below the root reaches to the next multiple of this many route bits.
+pub(crate) const BRANCH_BITS: u32 = 4;
+
+/// The root doubles when the trie has more pages than this for each hundred of its cells. Until
+/// then about one key in a hundred lies below a branch. The fault tests have small tries, whose
+/// roots must move too.
+pub(crate) const ROOT_LOAD_PERCENT: u64 = if cfg!(test) { 2 } else { 80 };
 
 /// How many places a counter or buffer is spread over, so that threads do not share one.
 pub(crate) const STRIPES: usize = 16;

@@ -4,7 +4,9 @@ pub(crate) use loom::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, Ordering, f
 
 pub(crate) const PAGE_WORDS: usize = 8;
 pub(crate) const FIRST_LANE_PAGES: u32 = 16;
-pub(crate) const LEVELS: &[u32] = &[2, 1, 1, 1];
+pub(crate) const BRANCH_BITS: u32 = 2;
+/// The models widen the root by hand.
+pub(crate) const ROOT_LOAD_PERCENT: u64 = 1000;
 pub(crate) const STRIPES: usize = 1;
 
 loom::lazy_static! {

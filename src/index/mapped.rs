@@ -1,6 +1,9 @@
 //! A trie on lanes: opened, synced, closed, and read from other processes.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
 
 use crate::error::{Error, Result};
 use crate::folder::{Folder, State};
@@ -30,7 +33,24 @@ pub struct TrieStats {
 pub(crate) struct MappedTrie<G> {
     trie: Trie<Lanes, G>,
     /// Set where another process may be writing.
-    followed: Option<Arc<Folder>>,
+    followed: Option<Followed>,
+}
+
+#[derive(Debug)]
+struct Followed {
+    folder: Arc<Folder>,
+    /// The settled era whose root this handle has adopted. Odd while it has none.
+    era: AtomicU64,
+    /// Keeps one thread's root from being paired with another's era.
+    adopting: Mutex<()>,
+}
+
+impl Followed {
+    /// Pairs with the store in `catch_up`, and so shows that era's root or a later one.
+    #[inline(always)]
+    fn era(&self) -> Era {
+        Era(self.era.load(Ordering::Acquire))
+    }
 }
 
 impl<G: Geometry> MappedTrie<G> {
@@ -46,7 +66,9 @@ impl<G: Geometry> MappedTrie<G> {
     pub(crate) fn new(folder: &Arc<Folder>, geometry: G, reuse: Reuse, options: &Options) -> Self {
         let lanes = Lanes::new(Some(folder.clone()), options.larger_than_memory);
         let trie = Trie::new(lanes, geometry, Seeds(folder.identity().seeds), reuse);
-        Self { trie, followed: (folder.access() == Access::Read).then(|| folder.clone()) }
+        let follow =
+            || Followed { folder: folder.clone(), era: 1.into(), adopting: Mutex::new(()) };
+        Self { trie, followed: (folder.access() == Access::Read).then(follow) }
     }
 
     /// Opens the trie as a clean close, or a live writer, has left it.
@@ -56,12 +78,12 @@ impl<G: Geometry> MappedTrie<G> {
         let miscounted = state.clean && self.trie.len() != state.len;
         match &self.followed {
             // A writer who came meanwhile explains another count.
-            Some(folder) if miscounted && folder.read_state()? == *state => {
+            Some(Followed { folder, .. }) if miscounted && folder.read_state()? == *state => {
                 return Err(self.trie.count_damage());
             }
             Some(_) => {}
             None => {
-                self.trie.resume(Saved { end, words: state.allocator });
+                self.trie.resume(Saved { end, words: state.allocator })?;
                 self.trie.set_rebuilding(false);
                 if miscounted {
                     self.trie.set_len(state.len);
@@ -101,10 +123,15 @@ impl<G: Geometry> MappedTrie<G> {
     /// Tries the short way of a lookup. If it gives nothing, [`Self::get`] has the answer.
     #[inline(always)]
     pub(crate) fn glance(&self, key: &[u8], value: &mut [u8]) -> Option<bool> {
-        // Only another process can rebuild the trie under us.
-        let era = self.followed.is_some().then(|| self.trie.era());
+        let era = self.followed.as_ref().map(Followed::era);
         let found = self.trie.glance(key, value)?;
-        era.is_none_or(|era| !era.is_rebuilding() && self.trie.era() == era).then_some(found)
+        era.is_none_or(|era| self.has_lasted(era)).then_some(found)
+    }
+
+    /// Whether a read that began with the root of `era` met no rebuild and no other root.
+    #[inline(always)]
+    fn has_lasted(&self, era: Era) -> bool {
+        !era.is_rebuilding() && self.trie.era() == era
     }
 
     #[cold]
@@ -135,7 +162,7 @@ impl<G: Geometry> MappedTrie<G> {
     }
 
     /// Runs a read. Beside another process's writer it may have to run again: after mapping new
-    /// lanes, or because the trie was rebuilt under it.
+    /// lanes, or because the root moved or the trie was rebuilt under it.
     #[inline(always)]
     pub(crate) fn read<T>(&self, read: impl FnMut(&Trie<Lanes, G>) -> Result<T>) -> Result<T> {
         self.read_until(read, Result::is_ok)?
@@ -148,35 +175,43 @@ impl<G: Geometry> MappedTrie<G> {
         is_sound: impl Fn(&T) -> bool,
     ) -> Result<T> {
         loop {
-            let before =
-                self.followed.as_ref().map(|f| (f, self.trie.era(), self.trie.pages().end()));
+            let before = self.followed.as_ref().map(|f| (f, f.era(), self.trie.pages().end()));
             let result = read(&self.trie);
-            let Some((folder, era, end)) = before else { return Ok(result) };
-            let undisturbed = !era.is_rebuilding() && self.trie.era() == era;
-            if undisturbed && is_sound(&result) || !self.catch_up(folder, era, end)? {
+            let Some((followed, era, end)) = before else { return Ok(result) };
+            if self.has_lasted(era) && is_sound(&result) || self.catch_up(followed)? == (era, end) {
                 return Ok(result);
             }
         }
     }
 
-    /// Says whether anything has changed since a read began.
+    /// Takes in the writer's new lanes and root, and returns the era and the end that hold now.
     #[cold]
-    fn catch_up(&self, folder: &Folder, era: Era, end: PageNo) -> Result<bool> {
-        // A writer who is past its recovery rebuilds only to shrink the trie, or to update a backup.
-        while self.trie.era().is_rebuilding() {
-            if !folder.has_writer()? && self.trie.era().is_rebuilding() {
-                return Err(folder.needs_recovery());
+    fn catch_up(&self, followed: &Followed) -> Result<(Era, PageNo)> {
+        let _alone = followed.adopting.lock();
+        loop {
+            // A writer who is past its recovery rebuilds only to shrink the trie, or to update a backup.
+            let era = self.trie.era();
+            if era.is_rebuilding() {
+                if !followed.folder.has_writer()? && self.trie.era() == era {
+                    return Err(followed.folder.needs_recovery());
+                }
+                std::thread::sleep(std::time::Duration::from_millis(1));
+                continue;
             }
-            std::thread::sleep(std::time::Duration::from_millis(1));
+            self.trie.pages().follow()?;
+            match self.trie.adopt_root() {
+                Ok(()) => followed.era.store(era.0, Ordering::Release),
+                // The root may have moved into pages that are newer still.
+                Err(_) if self.trie.pages().follow()? || self.trie.era() != era => continue,
+                Err(error) => return Err(error),
+            }
+            return Ok((era, self.trie.pages().end()));
         }
-        let now = self.trie.era();
-        self.trie.pages().follow()?;
-        Ok(now != era || self.trie.pages().end() != end)
     }
 
     pub(crate) fn len(&self) -> u64 {
         match &self.followed {
-            Some(folder) if self.trie.era().is_rebuilding() => folder.state().len,
+            Some(followed) if self.trie.era().is_rebuilding() => followed.folder.state().len,
             _ => self.trie.len(),
         }
     }
@@ -224,6 +259,7 @@ impl<G: Geometry> MappedTrie<G> {
     /// Checks every lane's stamp, every pointer and every entry. Returns the entries found.
     pub(crate) fn verify(&self, report: &mut Report) -> Result<u64> {
         self.trie.pages().verify(report)?;
+        report.note(self.read(Trie::check_root))?;
         let mut count = 0;
         for step in self.steps(true) {
             count += step.count as u64;

@@ -5,6 +5,7 @@
 #![allow(unsafe_code)]
 
 mod page;
+mod root;
 mod table;
 mod words;
 
@@ -14,12 +15,14 @@ use std::thread;
 use parking_lot::Mutex;
 
 pub(crate) use page::{Address, PAGE_BYTES, Page, PageNo, Pages, acquire};
+use root::Anchor;
+pub(crate) use root::Root;
 use table::{LANES, Table};
 pub(crate) use words::Words;
 
 use crate::error::{Error, Flaw, Result};
 use crate::folder::{FileName, Folder, Role};
-use crate::platform::{Ordering, stripe};
+use crate::platform::{AtomicU64, Ordering, stripe};
 use crate::report::Report;
 use crate::sys::{Access, Advice, File, Map};
 
@@ -40,10 +43,11 @@ enum Ahead {
 #[derive(Debug)]
 pub(crate) struct Lanes {
     table: Table,
+    anchor: Anchor,
     /// `None` in memory.
     folder: Option<Arc<Folder>>,
     larger_than_memory: bool,
-    /// Owns what the table points into.
+    /// Owns what the table and the anchor point into.
     maps: [OnceLock<Lane>; LANES],
     /// Held while lanes are added or grown. Pages below this one are known to have disk space.
     reserved: Mutex<PageNo>,
@@ -71,6 +75,7 @@ impl Lanes {
         let (maps, reserved) = (Default::default(), Mutex::new(PageNo::head_of(0)));
         Self {
             table: Table::new(),
+            anchor: Anchor::new(),
             folder,
             larger_than_memory,
             maps,
@@ -264,6 +269,24 @@ impl Pages for Lanes {
     #[inline(always)]
     fn page(&self, page: PageNo) -> Option<&Page> {
         self.table.get(page)
+    }
+
+    fn run(&self, first: PageNo, count: u32) -> Option<&[Page]> {
+        self.table.run(first, count)
+    }
+
+    fn address_of(&self, word: *const AtomicU64) -> Option<Address> {
+        self.table.address_of(word)
+    }
+
+    #[inline(always)]
+    fn root(&self) -> Option<Root<'_>> {
+        self.anchor.get()
+    }
+
+    fn set_root(&self, first: PageNo, count: u32) {
+        // SAFETY: the pages stay in `maps` for as long as the anchor lives.
+        self.run(first, count).inspect(|pages| unsafe { self.anchor.set(pages) });
     }
 
     fn end(&self) -> PageNo {

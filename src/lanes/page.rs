@@ -1,5 +1,6 @@
 //! Pages, their numbers, and what the trie needs from whatever holds them.
 
+use super::root::Root;
 use crate::error::{Error, Flaw, Result};
 use crate::platform::{AtomicU64, FIRST_LANE_PAGES, Ordering, PAGE_WORDS, fence};
 
@@ -57,6 +58,17 @@ pub(crate) struct Address {
 pub(crate) trait Pages {
     /// The page, if it exists. Any number may be asked for.
     fn page(&self, page: PageNo) -> Option<&Page>;
+
+    /// `count` pages from `first` on, if they exist and lie in one lane.
+    fn run(&self, first: PageNo, count: u32) -> Option<&[Page]>;
+
+    /// Where `word` is, if it is in a page.
+    fn address_of(&self, word: *const AtomicU64) -> Option<Address>;
+
+    fn root(&self) -> Option<Root<'_>>;
+
+    /// Makes a [`Self::run`] the root, if there is such a run.
+    fn set_root(&self, first: PageNo, count: u32);
 
     /// The first page that does not exist.
     fn end(&self) -> PageNo;

@@ -1,7 +1,7 @@
 //! From page number to address, without a lock.
 
-use super::page::{Page, PageNo};
-use crate::platform::{AtomicPtr, AtomicU32, FIRST_LANE_PAGES, Ordering};
+use super::page::{Address, Page, PageNo};
+use crate::platform::{AtomicPtr, AtomicU32, AtomicU64, FIRST_LANE_PAGES, Ordering};
 
 /// Enough lanes for every 32-bit page number.
 pub(crate) const LANES: usize = (u32::BITS - FIRST_LANE_PAGES.ilog2()) as usize;
@@ -15,7 +15,7 @@ pub(crate) struct Table {
 }
 
 /// Tells lanes apart by the page number's exponent as a float. Without `lzcnt`, which a default
-/// build may not use, `ilog2` takes eight micro-operations on AMD, three times in each lookup.
+/// build may not use, `ilog2` takes eight micro-operations on AMD.
 #[inline(always)]
 fn slot_of(page: PageNo) -> usize {
     (f64::from(page.0).to_bits() >> 52) as usize % 32
@@ -41,7 +41,32 @@ impl Table {
         let base = self.bases[slot_of(page)].load(Ordering::Relaxed);
         // SAFETY: the page is below the published end, so by the contract of `publish` its lane
         // has a base, and the page is valid for as long as the table lives.
-        Some(unsafe { &*base.wrapping_add(page.0 as usize) })
+        unsafe {
+            let page = base.wrapping_add(page.0 as usize);
+            std::hint::assert_unchecked(!page.is_null());
+            Some(&*page)
+        }
+    }
+
+    /// `count` pages from `first` on, if they exist and lie in one lane.
+    pub(crate) fn run(&self, first: PageNo, count: u32) -> Option<&[Page]> {
+        let last = PageNo(first.0.checked_add(count.checked_sub(1)?)?);
+        self.get(last)
+            .filter(|_| slot_of(first) == slot_of(last) && first.0 >= FIRST_LANE_PAGES)?;
+        let base = self.bases[slot_of(first)].load(Ordering::Relaxed);
+        // SAFETY: as in `get`, for the last page and so for those before it in its lane.
+        Some(unsafe {
+            std::slice::from_raw_parts(base.wrapping_add(first.0 as usize), count as usize)
+        })
+    }
+
+    pub(crate) fn address_of(&self, word: *const AtomicU64) -> Option<Address> {
+        (0..LANES).find_map(|lane| {
+            let head = PageNo::head_of(lane);
+            let offset = word.addr().checked_sub(self.get(head)?.as_ptr().addr())?;
+            let index = u32::try_from(offset / size_of::<Page>()).ok().filter(|n| *n < head.0)?;
+            Some(PageNo(head.0 + index).word(offset % size_of::<Page>() / size_of::<AtomicU64>()))
+        })
     }
 
     /// Makes the first `pages` pages of `lane` reachable.

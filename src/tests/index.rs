@@ -73,6 +73,54 @@ fn pointers_in_a_circle_or_past_the_end_are_errors() {
     }
 }
 
+/// Where the control page says where the root is.
+const ROOT_WORD: usize = 4096 + 8;
+
+fn root_bits(dir: &Path) -> u8 {
+    fs::read(dir.join("lane-000000")).unwrap()[ROOT_WORD + 4] % 64
+}
+
+#[test]
+fn the_root_widens_over_deep_branches_for_every_handle() {
+    let dir = scratch();
+    let index = Wide::open(dir.path()).unwrap();
+    let follower = Wide::open_read_only(dir.path()).unwrap();
+    let header = fs::read(dir.path().join("HEADER")).unwrap();
+    let seeds = crate::trie::Seeds(bytemuck::pod_read_unaligned(&header[40..72]));
+    let crowded = (1_u64 << 32..).filter(|key| seeds.hash(&key.to_le_bytes()).0 >> 52 == 0);
+    let mut items: Vec<_> = crowded.take(200).flat_map(|key| index.fill(key..key + 1)).collect();
+    assert!(index.0.stats().unwrap().trie.depth > u32::from(root_bits(dir.path())) + 4);
+    for first in (0..).step_by(200).take_while(|_| root_bits(dir.path()) < 15) {
+        items.extend(index.fill(first..first + 200));
+        for handle in [&index, &follower] {
+            handle.assert_has(&items);
+            handle.assert_sound();
+        }
+    }
+    kill(dir.path(), index);
+    for _recovered_and_then_as_closed in 0..2 {
+        let index = Wide::open(dir.path()).unwrap();
+        [&index, &follower].iter().for_each(|handle| handle.assert_has(&items));
+        assert!(root_bits(dir.path()) >= 14);
+    }
+}
+
+#[test]
+fn a_damaged_root_word_is_an_error_and_costs_nothing() {
+    for byte in 0..8 {
+        let dir = scratch();
+        let items = Wide::open(dir.path()).unwrap().fill(0..200);
+        edit(&dir.path().join("lane-000000"), |lane| lane[ROOT_WORD + byte] ^= 1);
+        let read = Wide::open_read_only(dir.path()).and_then(|index| index.get(1));
+        for error in [read.err(), Wide::open(dir.path()).err()] {
+            let Some(Error::Damaged(damage)) = error else { panic!("{error:?}") };
+            assert_eq!(damage.offset, ROOT_WORD as u64);
+        }
+        assert_eq!(Wide::repair(dir.path()).unwrap().lost, 0);
+        Wide::open(dir.path()).unwrap().assert_has(&items);
+    }
+}
+
 #[test]
 fn a_flipped_byte_costs_one_entry() {
     let dir = scratch();

@@ -156,6 +156,22 @@ impl Allocator {
         Ok(())
     }
 
+    /// Hands out `count` neighbouring pages of one lane, for good, and returns the first.
+    pub(super) fn take_run(&mut self, pages: &impl Pages, count: u32) -> Result<PageNo> {
+        let mut first = self.end.0;
+        let last = loop {
+            let last = first.saturating_add(count - 1);
+            match 1 << last.ilog2() {
+                head if head < first => break PageNo(last),
+                head => first = head + 1,
+            }
+        };
+        pages.reserve(last)?;
+        self.free.extend((self.end.0..first).map(PageNo).filter(|page| !page.is_head()));
+        self.end = PageNo(last.0 + 1);
+        Ok(PageNo(first))
+    }
+
     /// Hands out the cells for a branch.
     pub(super) fn take_branch<'a>(
         &mut self,
@@ -175,13 +191,6 @@ impl Allocator {
         };
         self.branch = at.page.word((at.word as usize + width) % PAGE_WORDS);
         Ok((at, cells))
-    }
-
-    /// Starts loading the page that the next split is likely to take.
-    pub(super) fn prefetch_fresh<P: Pages>(&self, pages: &P) {
-        if let Some(page) = pages.page(self.end).filter(|_| self.free.len() < 2) {
-            page.iter().step_by(8).for_each(|word| P::prefetch(word));
-        }
     }
 
     /// Takes back a page that no pointer leads to any more.
@@ -214,12 +223,13 @@ fn young_bit(page: PageNo) -> (usize, u64) {
 
 impl<P: Pages, G: Geometry> Trie<P, G> {
     /// Goes on where a clean close left off.
-    pub(crate) fn resume(&self, saved: Saved) {
+    pub(crate) fn resume(&self, saved: Saved) -> Result<()> {
         let [branch, chain] = saved.words;
         let mut allocator = self.allocator.lock();
         allocator.reset(saved.end.max(FIRST_FREE), Vec::new());
         allocator.branch = PageNo(branch as u32).word((branch >> 32) as usize % PAGE_WORDS);
         allocator.chain = Link(chain);
+        self.adopt_root()
     }
 
     pub(crate) fn usage(&self) -> Usage {

@@ -1,84 +1,85 @@
 //! Many keys at once, arranged so that their cache misses overlap.
 
-use arrayvec::ArrayVec;
-
 use super::Trie;
-use super::branch::{Cell, Place};
 use super::geometry::{Geometry, HEADER_WORDS, MAX_ENTRY_SIZE};
-use super::hash::{Hash, Route};
-use super::leaf::Probe;
+use super::hash::Hash;
+use super::leaf::{Leaf, Probe};
 use super::tags::GROUP;
 use crate::error::Result;
 use crate::lanes::Pages;
-use crate::platform::LEVELS;
 
-/// Keys in flight together: about as many misses as a core can have under way.
-pub(crate) const FLIGHT: usize = 32;
+/// Keys between one stage of the pipeline and the next: time enough for a miss.
+const GAP: usize = 10;
+
+/// Keys in the pipeline together.
+pub(crate) const FLIGHT: usize = (3 * GAP + 1).next_power_of_two();
 
 /// Pairs that are grouped by hash together, which takes 24 bytes of heap each.
 const ROUND: usize = 1 << 21;
 
 impl<P: Pages, G: Geometry> Trie<P, G> {
-    /// Walks to the leaves for `hashes` side by side, a level at a time, and starts loading what
-    /// searches there will read: first all tags, then the entries that those tags point out.
+    /// Calls `finish` for each of `count` keys in turn, when all that it will read is in the
+    /// cache. Meanwhile the keys after it are loading their entry, their tags and their cell.
     #[inline(always)]
-    fn warm<'a, const WRITING: bool>(
-        &'a self,
-        hashes: &[Hash],
-        places: &mut ArrayVec<Option<Place<'a, G>>, FLIGHT>,
-    ) {
-        let mut ways = ArrayVec::<(Route, Cell<'_>), FLIGHT>::new();
-        for route in hashes.iter().map(|hash| hash.route()) {
-            ways.extend(self.root_cell(route).map(|cell| (route, cell)));
-        }
-        for level in 1..LEVELS.len() {
-            let mut deeper = false;
-            for (route, cell) in &mut ways {
-                let pointer = cell.load();
-                // A cell that became a branch meanwhile is left behind, and costs a second walk.
-                if !pointer.is_leaf()
-                    && cell.level + 1 == level
-                    && let Some(next) = self.cell(pointer, level, *route)
-                {
-                    P::prefetch(next.word());
-                    (*cell, deeper) = (next, true);
-                }
+    fn pipeline<const WRITING: bool>(
+        &self,
+        count: usize,
+        hash: impl Fn(usize) -> Hash,
+        mut finish: impl FnMut(usize, Hash) -> Result<()>,
+    ) -> Result<()> {
+        let (mut hashes, mut leaves) = ([Hash::default(); FLIGHT], [None; FLIGHT]);
+        for tick in 0..count + 3 * GAP {
+            let stage = |stage: usize| Some(tick.wrapping_sub(stage * GAP)).filter(|n| *n < count);
+            if let Some(index) = stage(0) {
+                hashes[index % FLIGHT] = hash(index);
+                self.root_cell(hashes[index % FLIGHT].route()).inspect(|at| P::prefetch(at.word));
             }
-            if !deeper {
-                break;
+            if let Some(index) = stage(1) {
+                leaves[index % FLIGHT] = self.prefetch_tags(hashes[index % FLIGHT]);
+            }
+            if let Some(index) = stage(2)
+                && let Some(leaf) = leaves[index % FLIGHT]
+            {
+                self.prefetch_entry::<WRITING>(leaf, hashes[index % FLIGHT]);
+            }
+            if let Some(index) = stage(3) {
+                finish(index, hashes[index % FLIGHT])?;
             }
         }
-        let home = |hash: &Hash| hash.home(self.geometry.slots());
-        places.clear();
-        for (index, hash) in hashes.iter().enumerate() {
-            let place = ways.get(index).and_then(|(_, cell)| self.place(*cell, cell.load()).ok());
-            if let Some(Place { leaf, .. }) = place {
-                self.pages.read_ahead(leaf.number);
-                P::prefetch(leaf.page.as_ptr().wrapping_add(HEADER_WORDS + home(hash).0 / GROUP));
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn prefetch_tags(&self, hash: Hash) -> Option<Leaf<'_, G>> {
+        let leaf = self.walk(hash.route()).ok()?.leaf;
+        self.pages.read_ahead(leaf.number);
+        let group = hash.home(self.geometry.slots()).0 / GROUP;
+        P::prefetch(leaf.page.as_ptr().wrapping_add(HEADER_WORDS + group));
+        Some(leaf)
+    }
+
+    /// Starts loading the entry that the tags point out; or the header, on which a miss rests, and
+    /// for a writer the vacant slot.
+    #[inline(always)]
+    fn prefetch_entry<const WRITING: bool>(&self, leaf: Leaf<'_, G>, hash: Hash) {
+        let slot = match leaf.first_candidate(hash) {
+            Some(Probe::Found(slot)) => slot,
+            other => {
+                P::prefetch(leaf.page);
+                let Some(Probe::Vacant(vacancy)) = other.filter(|_| WRITING) else { return };
+                vacancy.slot(hash.home(self.geometry.slots()))
             }
-            places.push(place);
-        }
-        for (hash, place) in hashes.iter().zip(places) {
-            let Some(Place { leaf, .. }) = place else { continue };
-            let slot = match leaf.first_candidate(*hash) {
-                Some(Probe::Found(slot)) => slot,
-                other => {
-                    P::prefetch(leaf.page);
-                    let Some(Probe::Vacant(vacancy)) = other.filter(|_| WRITING) else { continue };
-                    vacancy.slot(home(hash))
-                }
-            };
-            let words = leaf.slot(slot);
-            P::prefetch(&words[0]);
-            P::prefetch(&words[words.len() - 1]);
-        }
+        };
+        let words = leaf.slot(slot);
+        P::prefetch(&words[0]);
+        P::prefetch(&words[words.len() - 1]);
     }
 
     /// Starts loading what changes of up to [`FLIGHT`] keys will touch.
     pub(crate) fn prepare<K: AsRef<[u8]>>(&self, keys: impl Iterator<Item = K>) {
-        let hashes: ArrayVec<_, FLIGHT> =
-            keys.take(FLIGHT).map(|k| self.hash(k.as_ref())).collect();
-        self.warm::<true>(&hashes, &mut ArrayVec::new());
+        let hashes: arrayvec::ArrayVec<_, FLIGHT> =
+            keys.take(FLIGHT).map(|key| self.hash(key.as_ref())).collect();
+        let _ = self.pipeline::<true>(hashes.len(), |index| hashes[index], |_, _| Ok(()));
     }
 
     /// Looks up `count` keys, and gives `answer` the value of each in turn.
@@ -91,19 +92,19 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     ) -> Result<()> {
         let mut value = [0; MAX_ENTRY_SIZE];
         let value = &mut value[..self.geometry.value_size()];
-        let mut places = ArrayVec::new();
-        for first in (0..count).step_by(FLIGHT) {
-            let flight = first..count.min(first + FLIGHT);
-            let hashes: ArrayVec<Hash, FLIGHT> =
-                flight.clone().map(|i| self.hash(key(i))).collect();
-            self.warm::<false>(&hashes, &mut places);
-            for ((index, hash), place) in flight.zip(&hashes).zip(&places) {
-                let glance = place.as_ref().and_then(|at| at.glance(*hash, key(index), value));
+        self.pipeline::<false>(
+            count,
+            #[inline(always)]
+            |index| self.hash(key(index)),
+            #[inline(always)]
+            |index, hash| {
+                let glance =
+                    self.hop(hash.route()).and_then(|at| at.glance(hash, key(index), value));
                 let found = glance.map_or_else(|| self.get(key(index), value), Ok)?;
                 answer(found.then_some(value));
-            }
-        }
-        Ok(())
+                Ok(())
+            },
+        )
     }
 
     /// Inserts `count` pairs and returns how many were new. Of equal keys the first wins.
@@ -118,31 +119,25 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     ) -> Result<u64> {
         let mut existing = [0; MAX_ENTRY_SIZE];
         let existing = &mut existing[..self.geometry.value_size()];
-        let (mut new, mut places) = (0, ArrayVec::new());
+        let mut new = 0;
         for first in (0..count).step_by(ROUND) {
             let round = first..count.min(first + ROUND);
             let order = group_by_hash(round.map(|index| self.hash(pair(index).0)).collect());
-            for flight in order.chunks(FLIGHT) {
-                let pair = |offset: usize| pair(first + offset);
-                for (_, offset) in flight {
-                    let (key, value) = pair(*offset);
+            self.pipeline::<true>(
+                order.len(),
+                #[inline(always)]
+                |index| {
+                    let (key, value) = pair(first + order[index].1);
                     key.first().into_iter().chain(value.last()).for_each(|at| P::prefetch(at));
-                }
-                let hashes: ArrayVec<_, FLIGHT> = flight.iter().map(|(hash, _)| *hash).collect();
-                self.warm::<true>(&hashes, &mut places);
-                for (&(hash, offset), at) in flight.iter().zip(&places) {
-                    let (key, value) = pair(offset);
-                    new += u64::from(self.insert_at(
-                        at.as_ref(),
-                        hash,
-                        key,
-                        value,
-                        existing,
-                        &written,
-                    )?);
-                }
-                between()?;
-            }
+                    order[index].0
+                },
+                #[inline(always)]
+                |index, hash| {
+                    let (key, value) = pair(first + order[index].1);
+                    new += u64::from(self.insert_hashed(hash, key, value, existing, &written)?);
+                    if index % FLIGHT == 0 { between() } else { Ok(()) }
+                },
+            )?;
         }
         Ok(new)
     }

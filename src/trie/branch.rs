@@ -1,50 +1,50 @@
 //! Branches: arrays of pointers, indexed by the next bits of the route.
 //!
-//! The root fills a page; deeper branches are packed into shared pages. A leaf that is shallower
-//! than its branch is pointed at by a run of neighbouring cells. A cell that leads to a branch
-//! does so for good.
+//! The root has pages of its own; deeper branches are packed into shared pages. A leaf that is
+//! shallower than its branch is pointed at by a run of neighbouring cells. A cell that leads to a
+//! branch does so for good.
 
 use super::geometry::Geometry;
 use super::hash::Route;
 use super::leaf::Leaf;
-use super::pointer::{DEPTHS, Pointer, Span};
-use super::{Fault, ROOT, Trie};
+use super::pointer::{MAX_DEPTH, Pointer, Span, depth_below};
+use super::{Fault, Trie};
 use crate::error::Flaw;
-use crate::lanes::{Address, Page, Pages, acquire};
-use crate::platform::{AtomicU64, LEVELS, Ordering, PAGE_WORDS, fence};
+use crate::lanes::{Pages, Root, acquire};
+use crate::platform::{AtomicU64, Ordering, fence};
 
 /// One word of a branch.
 #[derive(Clone, Copy)]
 pub(super) struct Cell<'a> {
-    page: &'a Page,
-    pub(super) at: Address,
-    pub(super) level: usize,
+    pub(super) word: &'a AtomicU64,
+    branch: &'a [AtomicU64],
     /// The route bits that lead to this cell and no other.
     pub(super) depth: u32,
+    /// Where the way here began.
+    root: Root<'a>,
 }
 
 impl<'a> Cell<'a> {
-    #[inline(always)]
-    pub(super) fn word(self) -> &'a AtomicU64 {
-        &self.page[self.at.word as usize % PAGE_WORDS]
-    }
-
     /// Pairs with the store in `point`, and so shows the page as it was written.
     #[inline(always)]
     pub(super) fn load(self) -> Pointer {
-        Pointer(acquire(self.word()))
+        Pointer(acquire(self.word))
     }
 
     #[inline(always)]
     pub(super) fn fault(self) -> Fault {
-        Fault { at: self.at, flaw: Flaw::Pointer }
+        Fault { word: self.word, flaw: Flaw::Pointer }
     }
 
-    /// All cells of this branch for `span`, in which this cell's `route` lies.
-    pub(super) fn run(self, route: Route, span: Span) -> Option<&'a [AtomicU64]> {
-        let spare_bits = self.depth.checked_sub(span.depth).filter(|n| *n <= LEVELS[self.level])?;
-        let before = ((route.0 - span.first.0) >> (64 - self.depth)) as usize;
-        self.page.get((self.at.word as usize).checked_sub(before)?..)?.get(..1 << spare_bits)
+    /// All cells of this branch for `span`, in which this cell's route lies.
+    pub(super) fn run(self, span: Span) -> Option<&'a [AtomicU64]> {
+        let first = (span.first.0 >> (64 - self.depth)) as usize % self.branch.len();
+        self.branch.get(first..first + (1 << self.depth.checked_sub(span.depth)?))
+    }
+
+    /// How many cells a branch below this one has.
+    pub(super) fn width_below(self) -> usize {
+        1 << (depth_below(self.depth) - self.depth)
     }
 }
 
@@ -57,12 +57,12 @@ pub(super) struct Place<'a, G> {
 }
 
 impl<G> Place<'_, G> {
-    /// Whether the cell still points at the leaf. If so, all that was read from the leaf before
+    /// Whether the way still leads to the leaf. If so, all that was read from the leaf before
     /// this call was really that leaf's. The fence pairs with `before_overwriting`.
     #[inline(always)]
     pub(super) fn stands(&self) -> bool {
         fence(Ordering::Acquire);
-        self.cell.word().load(Ordering::Relaxed) == self.pointer.0
+        self.cell.word.load(Ordering::Relaxed) == self.pointer.0 && self.cell.root.is_current()
     }
 }
 
@@ -75,36 +75,35 @@ pub(super) fn point(cells: &[AtomicU64], pointer: Pointer) {
 }
 
 impl<P: Pages, G: Geometry> Trie<P, G> {
-    /// The cell for `route` in the branch that `branch` points at, if there is such a page.
-    #[inline(always)]
-    pub(super) fn cell(&self, branch: Pointer, level: usize, route: Route) -> Option<Cell<'_>> {
-        let (width, depth) = (LEVELS[level], DEPTHS[level]);
-        let index = (route.0 >> (64 - depth)) as usize % (1 << width);
-        let at = branch.page().word((branch.first_word() + index) % PAGE_WORDS);
-        Some(Cell { page: self.pages.page(branch.page())?, at, level, depth })
-    }
-
     #[inline(always)]
     pub(super) fn root_cell(&self, route: Route) -> Option<Cell<'_>> {
-        self.cell(Pointer::branch(ROOT.word(0)), 0, route)
+        let root = self.pages.root()?;
+        Some(Cell { word: root.cell(route.0), branch: root.cells(), depth: root.bits(), root })
     }
 
-    /// Follows `route` to the first cell that `is_last` accepts, or that leads no further. The
-    /// levels are counted, so a circle of pointers ends too.
+    /// The cell for `route` in the branch that `above` points at, if there can be such a branch.
+    #[inline(always)]
+    fn cell_below<'a>(&'a self, above: Cell<'a>, to: Pointer, route: Route) -> Option<Cell<'a>> {
+        let depth = Some(depth_below(above.depth)).filter(|depth| *depth <= MAX_DEPTH)?;
+        let page = self.pages.page(to.page())?;
+        let branch = page.get(to.first_word()..to.first_word() + above.width_below())?;
+        let word = branch.get((route.0 >> (64 - depth)) as usize & (branch.len() - 1))?;
+        Some(Cell { word, branch, depth, root: above.root })
+    }
+
+    /// Follows `route` to the first cell that `is_last` accepts, or that leads no further. Each
+    /// step goes deeper, so a circle of pointers ends too.
     #[inline(always)]
     pub(super) fn descend(
         &self,
         route: Route,
         is_last: impl Fn(Cell<'_>, Pointer) -> bool,
     ) -> Result<(Cell<'_>, Pointer), Fault> {
-        let no_root = Fault { at: ROOT.word(0), flaw: Flaw::CutShort };
-        let mut cell = self.root_cell(route).ok_or(no_root)?;
+        let mut cell = self.root_cell(route).ok_or(Fault::NO_ROOT)?;
         let mut pointer = cell.load();
-        for level in 1..LEVELS.len() {
-            if is_last(cell, pointer) {
-                break;
-            }
-            let Some(next) = self.cell(pointer, level, route) else { break };
+        while !is_last(cell, pointer) {
+            std::hint::cold_path();
+            let Some(next) = self.cell_below(cell, pointer, route) else { break };
             (cell, pointer) = (next, next.load());
         }
         Ok((cell, pointer))
@@ -136,5 +135,12 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     pub(super) fn walk(&self, route: Route) -> Result<Place<'_, G>, Fault> {
         let (cell, pointer) = self.last_cell(route)?;
         self.place(cell, pointer)
+    }
+
+    /// As [`Self::walk`], if the root points straight at the leaf.
+    #[inline(always)]
+    pub(super) fn hop(&self, route: Route) -> Option<Place<'_, G>> {
+        let cell = self.root_cell(route)?;
+        self.place(cell, cell.load()).ok()
     }
 }

@@ -1,7 +1,8 @@
 //! The control page: what a writer shares with readers in other processes, besides the trie.
 //!
-//! Word 0 is the era, word 1 a flag that is up during a sync, and the next few are the owner's. The
-//! entry count is spread over one word for each stripe of threads, each in a cache line of its own.
+//! Word 0 is the era, word 1 says where the root is, word 2 is a flag that is up during a sync, and
+//! the next few are the owner's. The entry count is spread over one word for each stripe of
+//! threads, each in a cache line of its own.
 
 use super::geometry::Geometry;
 use super::{CONTROL, Trie};
@@ -10,13 +11,14 @@ use crate::lanes::{Pages, acquire};
 use crate::platform::{self, AtomicU64, Ordering, PAGE_WORDS, SHARDS, STRIPES, fence};
 
 const ERA: usize = 0;
-const SYNCING: usize = 1;
+const ROOT: usize = 1;
+const SYNCING: usize = 2;
 const STRIDE: usize = PAGE_WORDS / 2 / STRIPES;
 
-/// Odd while the trie is being rebuilt, and different afterwards. The pointer check does not
-/// cover a rebuild, which rewrites the branches too.
+/// Odd while the trie is being rebuilt, and different afterwards or when the root has moved. To a
+/// reader in another process, the pointer check shows neither.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Era(u64);
+pub(crate) struct Era(pub(crate) u64);
 
 impl Era {
     #[inline(always)]
@@ -75,8 +77,8 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         }
     }
 
-    /// A read that has the same settled era before and after it met no rebuild. The fences pair
-    /// with those in `set_rebuilding`.
+    /// A read that has the same settled era before and after it met no rebuild and no new root.
+    /// The fences pair with those in `advance_era`.
     #[inline(always)]
     pub(crate) fn era(&self) -> Era {
         fence(Ordering::Acquire);
@@ -84,11 +86,30 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     }
 
     pub(crate) fn set_rebuilding(&self, rebuilding: bool) {
-        let era = self.era();
-        if let Some(word) = self.control(ERA).filter(|_| era.is_rebuilding() != rebuilding) {
-            word.store(era.0.wrapping_add(1), Ordering::Release);
-            fence(Ordering::Release);
+        if self.era().is_rebuilding() != rebuilding {
+            self.advance_era(1);
         }
+    }
+
+    fn advance_era(&self, steps: u64) {
+        let next = self.era().0.wrapping_add(steps);
+        self.control(ERA).inspect(|word| word.store(next, Ordering::Release));
+        fence(Ordering::Release);
+    }
+
+    /// Pairs with the store in `set_root_word`, and so shows the root's cells as they were filled.
+    pub(super) fn root_word(&self) -> u64 {
+        self.control(ROOT).map_or(0, acquire)
+    }
+
+    pub(super) fn set_root_word(&self, value: u64) {
+        self.control(ROOT).inspect(|word| word.store(value, Ordering::Release));
+        self.advance_era(2);
+    }
+
+    #[cold]
+    pub(super) fn root_damage(&self) -> Error {
+        self.pages.damage(CONTROL.word(ROOT), Flaw::Pointer)
     }
 
     /// Whether a sync began and was not seen to succeed. The flag needs no sync of its own: it

@@ -23,26 +23,23 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         existing: &mut [u8],
         written: impl Fn(&[u8]),
     ) -> Result<bool> {
-        let hash = self.hash(key);
-        self.insert_at(self.walk(hash.route()).ok().as_ref(), hash, key, value, existing, written)
+        self.insert_hashed(self.hash(key), key, value, existing, written)
     }
 
-    /// As [`Self::insert`], after a walk that may be out of date. The short way is for a key whose
-    /// tag is nowhere along its search.
+    /// The short way is for a key whose tag is nowhere along its search.
     #[inline(always)]
-    pub(super) fn insert_at(
+    pub(super) fn insert_hashed(
         &self,
-        place: Option<&Place<'_, G>>,
         hash: Hash,
         key: &[u8],
         value: &[u8],
         existing: &mut [u8],
         written: impl Fn(&[u8]),
     ) -> Result<bool> {
-        if let Some(place) = place
+        if let Some(place) = self.hop(hash.route())
             && let Some(Probe::Vacant(vacancy)) = place.leaf.first_candidate(hash)
             && place.leaf.answers_to(place.pointer, hash.route())
-            && self.occupy(place, vacancy, hash, key, value, &written)
+            && self.occupy(&place, vacancy, hash, key, value, &written)
         {
             return Ok(true);
         }

@@ -65,7 +65,7 @@ fn next_group(group: usize, geometry: impl Geometry) -> usize {
 impl<'a, G: Geometry> Leaf<'a, G> {
     #[inline(always)]
     pub(super) fn fault(self, word: usize, flaw: Flaw) -> Fault {
-        Fault { at: self.number.word(word), flaw }
+        Fault { word: self.page.as_ptr().wrapping_add(word), flaw }
     }
 
     /// Whether this is the leaf that `pointer` promises for `route`.

@@ -1,8 +1,8 @@
 //! The hash trie: branches of pointers above leaves of entries. It knows nothing of files.
 //!
 //! Read it in this order: `geometry`, `hash`, `entry`, `tags`, `leaf`, `pointer` and `branch` say
-//! what lies in a page; `read`, `insert`, `split` and `alloc` are the protocol; the rest builds
-//! on those.
+//! what lies in a page; `read`, `insert`, `split`, `root` and `alloc` are the protocol; the rest
+//! builds on those.
 //!
 //! Readers take no lock. They load a pointer, copy from its leaf, and load the pointer again; if
 //! it has changed, the leaf may have been reused, and whatever was copied is thrown away.
@@ -21,6 +21,7 @@ mod pointer;
 mod read;
 mod recover;
 mod replace;
+mod root;
 mod scan;
 mod split;
 mod tags;
@@ -37,14 +38,14 @@ pub(crate) use hash::Seeds;
 pub(crate) use scan::{Cursor, Step};
 
 use crate::error::{Error, Flaw, Result};
-use crate::lanes::{Address, Page, PageNo, Pages};
-use crate::platform::{FIRST_LANE_PAGES, Mutex};
+use crate::lanes::{Page, PageNo, Pages};
+use crate::platform::{AtomicU64, FIRST_LANE_PAGES, Mutex};
 
 /// Counters and flags; see `control`.
 const CONTROL: PageNo = PageNo(FIRST_LANE_PAGES + 1);
-/// The root branch.
-const ROOT: PageNo = PageNo(FIRST_LANE_PAGES + 2);
-/// The first page that is handed out for leaves and deeper branches.
+/// The root, while it fits in a page.
+const FIRST_ROOT: PageNo = PageNo(FIRST_LANE_PAGES + 2);
+/// The first page that is handed out for leaves and branches.
 const FIRST_FREE: PageNo = PageNo(FIRST_LANE_PAGES + 3);
 
 #[derive(Debug)]
@@ -60,8 +61,13 @@ pub(crate) struct Trie<P, G> {
 /// Damage, in a form that costs nothing to carry through the hot paths.
 #[derive(Clone, Copy, Debug)]
 struct Fault {
-    at: Address,
+    /// Only its address is used.
+    word: *const AtomicU64,
     flaw: Flaw,
+}
+
+impl Fault {
+    const NO_ROOT: Self = Self { word: std::ptr::null(), flaw: Flaw::Pointer };
 }
 
 impl<P: Pages, G: Geometry> Trie<P, G> {
@@ -92,6 +98,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
 
     #[cold]
     fn error(&self, fault: Fault) -> Error {
-        self.pages.damage(fault.at, fault.flaw)
+        let at = self.pages.address_of(fault.word);
+        at.map_or_else(|| self.root_damage(), |at| self.pages.damage(at, fault.flaw))
     }
 }

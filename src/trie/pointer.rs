@@ -10,20 +10,16 @@
 
 use super::hash::Route;
 use crate::lanes::{Address, PageNo};
-use crate::platform::{LEVELS, PAGE_WORDS};
-
-/// The route bits that each level and those above it consume.
-pub(super) const DEPTHS: [u32; LEVELS.len()] = {
-    let (mut depths, mut level) = ([LEVELS[0]; LEVELS.len()], 1);
-    while level < LEVELS.len() {
-        depths[level] = depths[level - 1] + LEVELS[level];
-        level += 1;
-    }
-    depths
-};
+use crate::platform::{BRANCH_BITS, PAGE_WORDS};
 
 /// The most route bits that a leaf can be told apart by.
-pub(super) const MAX_DEPTH: u32 = DEPTHS[LEVELS.len() - 1];
+pub(super) const MAX_DEPTH: u32 = 40;
+
+/// The depth of the cells in a branch that a cell at `depth` points at.
+#[inline(always)]
+pub(super) fn depth_below(depth: u32) -> u32 {
+    (depth + 1).next_multiple_of(BRANCH_BITS)
+}
 
 const LEAF: u64 = 1 << 32;
 

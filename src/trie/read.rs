@@ -34,7 +34,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     #[inline(always)]
     pub(crate) fn glance(&self, key: &[u8], value: &mut [u8]) -> Option<bool> {
         let hash = self.hash(key);
-        let place = self.walk(hash.route()).ok()?;
+        let place = self.hop(hash.route())?;
         place.leaf.prefetch_home::<P>(hash);
         place.glance(hash, key, value)
     }
@@ -85,6 +85,8 @@ impl<G: Geometry> Place<'_, G> {
     #[inline(always)]
     pub(super) fn glance(&self, hash: Hash, key: &[u8], value: &mut [u8]) -> Option<bool> {
         match self.leaf.first_candidate(hash)? {
+            // Tested here, where it is a branch that the loads need not wait for.
+            Probe::Found(slot) if slot.0 >= self.leaf.geometry.slots() => None,
             Probe::Found(slot) => {
                 let mut entry = Entry::empty(self.leaf.geometry);
                 entry.load(self.leaf.slot(slot));

@@ -11,10 +11,10 @@ use super::hash::Hash;
 use super::leaf::{Draft, Leaf};
 use super::pointer::{Pointer, Span};
 use super::tags::{GROUP, Tag};
-use super::{FIRST_FREE, ROOT, Trie};
+use super::{FIRST_FREE, FIRST_ROOT, Trie};
 use crate::error::{Error, Result};
 use crate::lanes::{PageNo, Pages};
-use crate::platform::{LEVELS, Ordering};
+use crate::platform::Ordering;
 
 /// What [`Trie::salvage`] had to leave behind.
 #[derive(Debug, Default)]
@@ -89,7 +89,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     }
 
     fn begin_rebuild(&self) -> Result<()> {
-        self.pages.reserve(ROOT)?;
+        self.pages.reserve(FIRST_ROOT)?;
         self.set_rebuilding(true);
         Ok(())
     }
@@ -156,7 +156,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
 
     /// Builds the branches above `leaves`, which are disjoint and in order.
     fn build(&self, leaves: &[Sound]) -> Result<()> {
-        point(&self.fixed_page(ROOT)?[..1 << LEVELS[0]], Pointer(0));
+        self.reset_root()?;
         self.set_len(leaves.iter().map(|leaf| u64::from(leaf.entries)).sum());
         self.cover(Span::ALL, leaves)
     }
@@ -187,14 +187,13 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
             let (cell, _) = self
                 .descend(route, |cell, pointer| cell.depth >= span.depth || pointer.0 == 0)
                 .map_err(|fault| self.error(fault))?;
-            if let Some(run) = cell.run(route, span) {
+            if let Some(run) = cell.run(span) {
                 point(run, leaf);
                 return Ok(());
             }
-            let width = 1 << LEVELS[cell.level + 1];
-            let (at, cells) = self.allocator.lock().take_branch(&self.pages, width)?;
+            let (at, cells) = self.allocator.lock().take_branch(&self.pages, cell.width_below())?;
             point(cells, Pointer(0));
-            point(std::slice::from_ref(cell.word()), Pointer::branch(at));
+            point(std::slice::from_ref(cell.word), Pointer::branch(at));
             self.pages.step();
         }
     }

@@ -75,7 +75,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
                         Err(fault) => faults.push(fault),
                     });
                     if thorough {
-                        faults.extend(self.check_run(place, cursor.route, span));
+                        faults.extend(self.check_run(place, span));
                     }
                 }
                 (_, Err(fault)) | (Err(fault), _) => faults.push(fault),
@@ -96,7 +96,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         let answers = place.leaf.answers_to(place.pointer, route);
         if (thorough || !answers) && place.leaf.header().is_none() {
             Err(place.leaf.fault(0, Flaw::Page))
-        } else if answers && place.cell.run(route, span).is_some() {
+        } else if answers && place.cell.run(span).is_some() {
             Ok(span)
         } else {
             Err(place.cell.fault())
@@ -105,8 +105,8 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
 
     /// Checks the other cells of the leaf's run. One that a split is swinging may lead elsewhere,
     /// but always to a leaf that answers for it.
-    fn check_run(&self, place: Place<'_, G>, route: Route, span: Span) -> Option<Fault> {
-        let run = place.cell.run(route, span)?;
+    fn check_run(&self, place: Place<'_, G>, span: Span) -> Option<Fault> {
+        let run = place.cell.run(span)?;
         (0_u64..).zip(run).find_map(|(index, cell)| {
             let route = Route(span.first.0 + (index << (64 - place.cell.depth)));
             while cell.load(Ordering::Relaxed) != place.pointer.0 {
@@ -170,7 +170,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     pub(crate) fn survey(&self, cursor: Cursor, count: bool) -> Result<Survey, Error> {
         let place = self.walk(cursor.route).map_err(|fault| self.error(fault))?;
         let span = Span::around(cursor.route, place.pointer.depth());
-        place.cell.run(cursor.route, span).ok_or_else(|| self.error(place.cell.fault()))?;
+        place.cell.run(span).ok_or_else(|| self.error(place.cell.fault()))?;
         let entries = count.then(|| place.leaf.live() as u64);
         Ok(Survey { depth: span.depth, entries, next: cursor.after(span, false) })
     }

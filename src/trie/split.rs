@@ -6,17 +6,18 @@
 
 use arrayvec::ArrayVec;
 
+use super::alloc::Allocator;
 use super::branch::{Place, point};
 use super::entry::Entry;
 use super::geometry::{Geometry, Slot};
-use super::hash::Hash;
+use super::hash::{Hash, Route};
 use super::leaf::{Draft, before_overwriting};
 use super::pointer::{MAX_DEPTH, Pointer, Span};
 use super::tags::{GROUP, Tag};
 use super::{Fault, Trie};
 use crate::error::{Error, Result};
 use crate::lanes::Pages;
-use crate::platform::{AtomicU64, LEVELS, Ordering, PAGE_WORDS};
+use crate::platform::{AtomicU64, Ordering, PAGE_WORDS};
 
 /// An entry that takes the place of the one in a slot.
 type Substitute<'a, G> = Option<(Slot, &'a Entry<G>)>;
@@ -99,10 +100,11 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         drafts: &mut [Draft<G>; N],
         generation: u32,
     ) -> Result<()> {
-        let span = Span::around(hash.route(), place.pointer.depth());
-        let run =
-            place.cell.run(hash.route(), span).ok_or_else(|| self.error(place.cell.fault()))?;
-        let pages = self.allocator.lock().take::<N>(&self.pages)?;
+        let pages = {
+            let mut allocator = self.allocator.lock();
+            self.fit_root(&mut allocator)?;
+            allocator.take::<N>(&self.pages)?
+        };
         let mut leaves = [Pointer(0); N];
         for ((draft, (number, page)), leaf) in drafts.iter_mut().zip(pages).zip(&mut leaves) {
             *leaf = draft.write_to(page, number, generation);
@@ -112,29 +114,39 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         // Under the allocator's lock no other split swings. Otherwise a new leaf could fill and
         // split through its first cells while we still pointed later ones at it.
         let mut allocator = self.allocator.lock();
-        let is_ours = |cell: &AtomicU64| cell.load(Ordering::Relaxed) == place.pointer.0;
-        let swung = if !run.iter().all(is_ours) {
-            Err(self.error(place.cell.fault()))
-        } else if run.len() < N {
-            let width = 1 << LEVELS[place.cell.level + 1];
-            allocator.take_branch(&self.pages, width).map(|(at, branch)| {
-                before_overwriting();
-                self.swing(branch, leaves);
-                point(run, Pointer::branch(at));
-            })
-        } else {
-            self.swing(run, leaves);
-            Ok(())
-        };
+        let swung = self.relink(&mut allocator, place.pointer, hash.route(), leaves);
         match swung {
             Ok(()) => allocator.retire(place.pointer.page()),
             Err(_) => pages.iter().for_each(|(number, _)| allocator.retire(*number)),
         }
-        allocator.prefetch_fresh(&self.pages);
         if allocator.usage().is_overdue(0) {
             self.overdue.store(true, Ordering::Relaxed);
         }
         swung
+    }
+
+    /// Makes the cells that lead to the leaf `old` lead to `leaves`.
+    fn relink<const N: usize>(
+        &self,
+        allocator: &mut Allocator,
+        old: Pointer,
+        route: Route,
+        leaves: [Pointer; N],
+    ) -> Result<()> {
+        // Walked again, as the root may have moved.
+        let (cell, _) = self.last_cell(route).map_err(|fault| self.error(fault))?;
+        let is_ours = |cell: &AtomicU64| cell.load(Ordering::Relaxed) == old.0;
+        let run = cell.run(Span::around(route, old.depth())).filter(|run| run.iter().all(is_ours));
+        let run = run.ok_or_else(|| self.error(cell.fault()))?;
+        if run.len() >= N {
+            self.swing(run, leaves);
+        } else {
+            let (at, branch) = allocator.take_branch(&self.pages, cell.width_below())?;
+            before_overwriting();
+            self.swing(branch, leaves);
+            point(run, Pointer::branch(at));
+        }
+        Ok(())
     }
 
     fn swing<const N: usize>(&self, cells: &[AtomicU64], leaves: [Pointer; N]) {
