@@ -109,13 +109,15 @@ fn two_splits_under_one_branch_lose_nothing() {
 fn a_read_that_began_at_an_old_root_finds_its_key() {
     // The old root keeps its pointer to the leaf, which is split and then reused.
     let [a, b, c] = keys([0b0000, 0b0100, 0b0001]);
-    check(2, move || {
-        let trie = Tiny::new(Reuse::AtOnce, &[a, b]);
-        let reader = trie.spawn(move |trie| trie.get(b));
-        trie.0.widen_root().unwrap();
-        trie.add(c);
-        assert_eq!(reader.join().unwrap(), Some(value_of(b)));
-    });
+    for key in [a, b] {
+        check(3, move || {
+            let trie = Tiny::new(Reuse::AtOnce, &[a, b]);
+            let reader = trie.spawn(move |trie| trie.get(key));
+            trie.0.widen_root().unwrap();
+            trie.add(c);
+            assert_eq!(reader.join().unwrap(), Some(value_of(key)));
+        });
+    }
 }
 
 #[test]
@@ -123,9 +125,8 @@ fn a_split_during_the_widening_of_the_root_is_kept() {
     // The second set of keys needs a branch under the old root, and none under the new.
     for routes in [[0b0000, 0b0100, 0b1000, 0b0010], [0b0000, 0b0001, 0b0010, 0b0000]] {
         let all = keys(routes);
-        check(2, move || {
-            let trie = Tiny::new(Reuse::AtOnce, &all[..2]);
-            trie.add(all[2]);
+        check(3, move || {
+            let trie = Tiny::new(Reuse::AtOnce, &all[..3]);
             let other = trie.spawn(move |trie| trie.add(all[3]));
             trie.0.widen_root().unwrap();
             other.join().unwrap();
