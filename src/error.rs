@@ -21,6 +21,12 @@ pub enum Error {
         /// The system's answer.
         source: io::Error,
     },
+    /// The reader that was given to a `put` failed. Nothing was stored.
+    #[non_exhaustive]
+    Source {
+        /// The reader's error.
+        source: io::Error,
+    },
     /// The folder holds no store, and this call does not create one.
     #[non_exhaustive]
     NoStore {
@@ -38,12 +44,34 @@ pub enum Error {
     Mismatch {
         /// The file.
         path: PathBuf,
-        /// What differs: "type", "key size", "format version", ...
+        /// What differs: "type", "key size", "store id", ...
         what: &'static str,
         /// What the file says.
         found: String,
         /// What the caller, or the rest of the store, says.
         expected: String,
+    },
+    /// A file is sound, but needs a later version of this crate, or a feature that is off. It is
+    /// not damage, and `repair` stops at it.
+    #[non_exhaustive]
+    Unsupported {
+        /// The file.
+        path: PathBuf,
+        /// What cannot be read: "format version", "compression", ...
+        what: &'static str,
+        /// What the file says.
+        found: String,
+        /// What this build reads.
+        supported: String,
+    },
+    /// A store and its backup have gone separate ways, and bringing one in line with the other
+    /// could lose data. Back up to a new folder.
+    #[non_exhaustive]
+    Diverged {
+        /// The backup's folder.
+        path: PathBuf,
+        /// What happened, as a clause: "it has writes of its own", ...
+        cause: &'static str,
     },
     /// Stored data is not as it was written.
     Damaged(Damage),
@@ -81,7 +109,7 @@ pub enum Error {
     TooLarge {
         /// What is too large.
         what: &'static str,
-        /// Its size in bytes.
+        /// Its size in bytes, or if it is a number, that number.
         size: u64,
         /// The largest size allowed.
         limit: u64,
@@ -94,6 +122,7 @@ impl fmt::Display for Error {
             Self::Io { action, path, source } => {
                 write!(f, "cannot {action} {}: {source}", path.display())
             }
+            Self::Source { source } => write!(f, "cannot read the data to store: {source}"),
             Self::NoStore { path } => write!(f, "there is no store in {}", path.display()),
             Self::Locked { path } => write!(
                 f,
@@ -103,6 +132,16 @@ impl fmt::Display for Error {
             Self::Mismatch { path, what, found, expected } => {
                 write!(f, "{} has {what} {found}, but {expected} was expected", path.display())
             }
+            Self::Unsupported { path, what, found, supported } => write!(
+                f,
+                "{} has {what} {found}, but this build of lanetrie reads {supported}",
+                path.display()
+            ),
+            Self::Diverged { path, cause } => write!(
+                f,
+                "the backup in {} no longer matches this store, as {cause}; back up to a new folder",
+                path.display()
+            ),
             Self::Damaged(damage) => write!(f, "{damage}; repair the store or restore a backup"),
             Self::NeedsRecovery { path } => write!(
                 f,
@@ -124,7 +163,7 @@ impl fmt::Display for Error {
                 write!(f, "more than {limit} keys have the same hash")
             }
             Self::TooLarge { what, size, limit } => {
-                write!(f, "{what} of {size} bytes is beyond the limit of {limit}")
+                write!(f, "{what} is too large: {size}, where the limit is {limit}")
             }
         }
     }
@@ -133,7 +172,7 @@ impl fmt::Display for Error {
 impl std::error::Error for Error {
     fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
         match self {
-            Self::Io { source, .. } => Some(source),
+            Self::Io { source, .. } | Self::Source { source } => Some(source),
             _ => None,
         }
     }
@@ -142,7 +181,8 @@ impl std::error::Error for Error {
 impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
         let kind = match &error {
-            Error::Io { source, .. } => source.kind(),
+            Error::Io { source, .. } | Error::Source { source } => source.kind(),
+            Error::Unsupported { .. } => io::ErrorKind::Unsupported,
             Error::NoStore { .. } => io::ErrorKind::NotFound,
             Error::Damaged(_) | Error::Mismatch { .. } => io::ErrorKind::InvalidData,
             _ => io::ErrorKind::Other,

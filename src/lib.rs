@@ -39,6 +39,24 @@
 //! After a crash `open` recovers by itself. After a failed sync the handle refuses writes until it
 //! is reopened. Damage is an [`Error`] that names the file and the place, never a wrong answer.
 //!
+//! # Checking and mending
+//!
+//! `verify` reads everything, beside writers and from any process. `repair` needs the store for
+//! itself, keeps all that is intact, and says what it had to give up.
+//!
+//! ```
+//! # type Index = lanetrie::Index<u64, u64>;
+//! # let dir = tempfile::tempdir()?;
+//! # Index::open(&dir)?.insert(1, 2)?;
+//! let report = Index::open_read_only(&dir)?.verify()?;
+//! if !report.is_ok() {
+//!     let recovery = Index::repair(&dir)?;
+//!     eprintln!("{report}\nkept {}, lost {}", recovery.kept, recovery.lost);
+//! }
+//! # assert_eq!(report.checked, 1);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
 //! # A log with an index
 //!
 //! A [`Log`] numbers its records, and an [`Index`] can find them by name. Append first, so that the
@@ -117,11 +135,15 @@
 //!
 //! # From async code
 //!
-//! All calls block. A read of data that is in memory takes well under a microsecond and waits for no
-//! lock, so it can be made straight from a task. Run all else through your runtime's
-//! `spawn_blocking`, with the handle in an `Arc`: writes, which may sync; `open`, `close` and drop;
-//! and reads of a store that is larger than memory, which wait for the disk. A [`Value`] and a
-//! [`Reader`] borrow nothing, and may be held across an `await`.
+//! All calls block. Through a writer's handle, reading a small value that is in memory takes about a
+//! microsecond or less, so it can be done straight from a task; only the first read of a segment
+//! opens a file. Run all else through your runtime's `spawn_blocking`, with the handle in an `Arc`:
+//!
+//! - writes, which may sync, and `open`, `close` and drop;
+//! - reads of large values, or of a store that is larger than memory;
+//! - reads through a read-only handle, which may have to catch up with the writer.
+//!
+//! A [`Value`] and a [`Reader`] borrow nothing, and may be held across an `await`.
 //!
 //! # Limits
 //!
@@ -131,6 +153,8 @@
 //! | Key of a `KvStore` | 64 KiB |
 //! | Value of a `KvStore`, record of a `Log` | 2 GiB |
 //! | Object | The disk; writing one takes 16 bytes of memory for each 256 KiB |
+//! | One `append_batch`; one `put_batch` of small objects | 32 GiB; 1.5 GiB |
+//! | Open `WriteBatch`es | One for a store, which many threads may fill |
 //! | Trie | 16 TiB |
 //! | Open files | About 30 for a store, and one for each shard |
 //! | Target | 64-bit, little-endian. Tested on Linux; written for macOS and Windows too. |
@@ -139,6 +163,7 @@
 //!
 //! - You need range scans or keys in order. A hash trie has no order.
 //! - You need snapshots, or transactions that read.
+//! - You need to delete from an `Index` or trim a `Log`. The other four types delete.
 //! - Several processes must write to one store.
 //! - The folder is on a network file system, where mappings and locks are not coherent.
 //! - A `SIGBUS` is never acceptable. As with any mapped store, one comes if another program

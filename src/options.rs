@@ -21,7 +21,8 @@ pub enum Durability {
         /// The longest that a write waits for its sync to begin.
         interval: Duration,
     },
-    /// Only on `flush` and `close`.
+    /// Only on `flush` and `close`. A write may still wait for a sync that the store needs for its
+    /// own sake, as when it begins a new file or frees space.
     OnFlush,
 }
 
@@ -110,9 +111,9 @@ impl Options {
         Self { create, ..self }
     }
 
-    /// Turns read-ahead and huge pages off, so that a lookup that goes to disk reads one page,
-    /// and has `get_many` overlap its disk reads. This slows a store that fits in memory. Off by
-    /// default.
+    /// Turns read-ahead and huge pages off for the trie, so that a lookup that goes to disk reads
+    /// one page of it, and has `get_many` overlap its disk reads. This slows a trie that fits in
+    /// memory. Off by default.
     pub fn larger_than_memory(self, larger_than_memory: bool) -> Self {
         Self { larger_than_memory, ..self }
     }
@@ -126,6 +127,9 @@ impl Options {
 
     /// The size in bytes at which a `Log` or a store begins a new segment file. The default is
     /// 128 MiB. A size below 4 KiB or above 1 GiB counts as that bound.
+    ///
+    /// In a store, a value of 1 MiB, or of about a quarter of this size if that is less, gets a
+    /// file of its own.
     pub fn segment_size(self, segment_size: u64) -> Self {
         Self { segment_size: segment_size.clamp(4 << 10, 1 << 30), ..self }
     }

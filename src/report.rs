@@ -79,7 +79,7 @@ impl Recovery {
 }
 
 /// What a `backup` did.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Backup {
     /// How many bytes the destination lacked and was given.

@@ -73,8 +73,8 @@ impl Shell {
             index.insert([n; 3], ()).and_then(|_| slots.put(n.into(), [n; 5])).unwrap();
         }
         let log = Log::open(shell.path("log")).unwrap();
-        log.append_batch(&values).and_then(|_| log.skip()).unwrap();
-        log.append(b"after a gap").and_then(|_| log.skip()).unwrap();
+        log.append_batch(&values).and_then(|numbers| log.skip_to(numbers.end + 1)).unwrap();
+        log.append(b"after a gap").and_then(|seq| log.skip_to(seq + 2)).unwrap();
         let kv = KvStore::open(shell.path("kv")).unwrap();
         values.iter().for_each(|value| kv.put(&value[..value.len().min(1 << 16)], value).unwrap());
         let objects = ObjectStore::open(shell.path("objects")).unwrap();
@@ -180,7 +180,9 @@ fn reading_works_beside_a_writer_and_a_crash_has_its_own_code() {
         shell.feed(line, &b"00 00"[..]).fails(5, "locked");
     }
     fs::create_dir(shell.path("crashed")).unwrap();
-    for file in fs::read_dir(shell.path("kv")).unwrap().map(Result::unwrap) {
+    let files = fs::read_dir(shell.path("kv")).unwrap().map(Result::unwrap);
+    // Windows refuses to read its lock files, which are empty.
+    for file in files.filter(|file| file.metadata().unwrap().len() > 0 || !cfg!(windows)) {
         fs::copy(file.path(), shell.path("crashed").join(file.file_name())).unwrap();
     }
     shell.run("get crashed 01").fails(6, "lanetrie recover");

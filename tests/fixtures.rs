@@ -47,7 +47,7 @@ fn write(root: &Path) -> lanetrie::Result<()> {
     let slots = SlotStore::<u64, [u8; 5]>::open_with(root.join("slots"), options())?;
     for n in 0..COUNT {
         index.insert(n, [n as u8; 5])?;
-        if is_kept(n) { log.append(&value(n)) } else { log.skip() }?;
+        if is_kept(n) { log.append(&value(n)).map(drop) } else { log.skip_to(n + 1) }?;
         kv.put(&n.to_le_bytes(), &value(n))?;
         objects.put(&value(n)[..])?;
         content.put(&[&value(n)[..], &[n as u8]].concat()[..])?;

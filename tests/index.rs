@@ -162,11 +162,19 @@ fn more_equal_hashes_than_a_leaf_holds_are_an_error() {
     assert_eq!(Index::<[u64; 2], u64>::repair(&dir).unwrap().kept, 10_000 + limit);
 }
 
-/// This compiles only if all types can be shared among threads.
+/// This compiles only if all types can be shared among threads, and their iterators sent.
 #[cfg(all(feature = "log", feature = "stores", feature = "slots"))]
 const _: () = {
     use lanetrie::*;
     const fn shared<T: Send + Sync>() {}
     shared::<(Index<u8, u8>, Log, KvStore, ObjectStore, ContentStore, SlotStore<u8, u8>)>();
     shared::<(Value, Reader, WriteBatch, Error)>();
+
+    fn sent(_: impl Send) {}
+    let _ = |index: &Index<u8, u8>, slots: &SlotStore<u8, u8>, log: &Log| {
+        sent((index.iter(), slots.iter(), log.iter_from(0)));
+    };
+    let _ = |kv: &KvStore, objects: &ObjectStore, content: &ContentStore| {
+        sent((kv.iter(), kv.list(), objects.list(), content.list()));
+    };
 };

@@ -19,7 +19,7 @@ fn records_come_back_in_order_from_any_number() {
         assert_eq!(log.append_batch(&[]).unwrap(), 0..0);
         assert_eq!(log.append(records[0]).unwrap(), 0);
         assert_eq!(log.append_batch(&records[1..]).unwrap(), 1..6);
-        assert_eq!(log.skip().unwrap(), 6);
+        [3, 7, 7].into_iter().for_each(|seq| log.skip_to(seq).unwrap());
         for from in 0..9 {
             let found: Vec<_> = log.iter_from(from).map(Result::unwrap).collect();
             assert!(found.iter().map(|(seq, _)| *seq).eq(from..6));
@@ -88,6 +88,15 @@ fn a_backup_with_records_of_its_own_is_refused() {
     log.backup(&dest).unwrap();
     Log::open(&dest).unwrap().append(b"theirs").unwrap();
     log.append_batch(&[b"ours", b"more"]).unwrap();
-    assert!(matches!(log.backup(&dest), Err(Error::Mismatch { .. })));
+    assert!(matches!(log.backup(&dest), Err(Error::Diverged { .. })));
     assert_eq!(Log::open(&dest).unwrap().len(), 2);
+}
+
+#[test]
+fn a_wide_gap_is_skipped_exactly() {
+    let dir = tempdir().unwrap();
+    Log::open(&dir).unwrap().skip_to(10_000).unwrap();
+    let log = Log::open(&dir).unwrap();
+    assert_eq!(log.append(b"first").unwrap(), 10_000);
+    assert_eq!(log.iter_from(0).count(), 1);
 }

@@ -163,11 +163,11 @@ fn a_backup_copies_only_what_is_new() {
     let copy = ObjectStore::open(&backup).unwrap();
     assert_eq!(copy.put(io::empty()).unwrap(), 301);
     drop(store);
-    assert!(matches!(copy.backup(&dir), Err(Error::Mismatch { .. })));
+    assert!(matches!(copy.backup(&dir), Err(Error::Diverged { .. })));
     drop(copy);
     assert!(matches!(
         ObjectStore::open(&dir).unwrap().backup(&backup),
-        Err(Error::Mismatch { .. })
+        Err(Error::Diverged { .. })
     ));
 }
 
@@ -188,7 +188,7 @@ fn a_compacted_backup_is_adopted_and_later_writes_stand() {
     assert_eq!((store.adopt(&backup).unwrap().segments, blobs(&dir)), (0, 6));
     assert!(store.backup(&backup).unwrap().copied_bytes < 45_000);
     store.compact().unwrap();
-    assert!(matches!(store.adopt(&backup), Err(Error::Mismatch { what: "segments", .. })));
+    assert!(matches!(store.adopt(&backup), Err(Error::Diverged { .. })));
 
     drop(store);
     fs::remove_file(dir.path().join("lane-000000")).unwrap();

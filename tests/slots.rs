@@ -144,5 +144,5 @@ fn a_backup_follows_deletes_and_is_refused_once_it_was_written() {
     let copy = SlotStore::<u8, u8>::open(&dest).unwrap();
     assert_eq!([1, 2, 3].map(|key| copy.get(&key).unwrap()), [None, Some(9), Some(0)]);
     copy.put(50, 50).and_then(|()| copy.close()).unwrap();
-    assert!(matches!(store.backup(&dest), Err(Error::Mismatch { .. })));
+    assert!(matches!(store.backup(&dest), Err(Error::Diverged { .. })));
 }

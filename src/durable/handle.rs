@@ -80,7 +80,8 @@ impl<S: Durable> Handle<S> {
             }
         };
         let thread = thread::Builder::new().name("lanetrie-sync".into()).spawn(run);
-        let failed = |source| Error::Io { action: "start", path: "a thread".into(), source };
+        let path = self.store.folder().map(|folder| folder.path().into()).unwrap_or_default();
+        let failed = |source| Error::Io { action: "start a thread to sync", path, source };
         self.timer = Some((stop, thread.map_err(failed)?));
         Ok(())
     }

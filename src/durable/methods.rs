@@ -4,14 +4,16 @@
 /// `start(&Path, Intent, &Options) -> Result<E>`. `E` has `len`, `verify`, `backup` and `recovery`.
 macro_rules! common_methods {
     () => {
-        /// Opens the store in the folder `dir` for writing. It is created if there is none, and
-        /// recovered if its last writer did not close it. Otherwise no keys or records are read.
+        /// Opens the store in the folder `dir` for writing. It is recovered if its last writer
+        /// did not close it; otherwise no keys or records are read. If there is none it is
+        /// created, except by the types in [`raw`](crate::raw), which would not know its sizes.
         ///
         /// # Errors
         ///
         /// [`Locked`](crate::Error::Locked) if it has a writer,
-        /// [`Mismatch`](crate::Error::Mismatch) if it has another type, other sizes or a newer
-        /// format, and [`Damaged`](crate::Error::Damaged) if files or synced data are missing.
+        /// [`Mismatch`](crate::Error::Mismatch) if it has another type or other sizes,
+        /// [`Unsupported`](crate::Error::Unsupported) if it has a later format, and
+        /// [`Damaged`](crate::Error::Damaged) if files or synced data are missing.
         pub fn open(dir: impl AsRef<std::path::Path>) -> crate::Result<Self> {
             Self::open_with(dir, crate::Options::new())
         }
@@ -29,6 +31,11 @@ macro_rules! common_methods {
         }
 
         /// Opens the store with other than the default [`Options`](crate::Options).
+        ///
+        /// # Errors
+        ///
+        /// Those of [`open`](Self::open) or [`open_read_only`](Self::open_read_only), and
+        /// [`NoStore`](crate::Error::NoStore) if there is none and the options forbid creating one.
         pub fn open_with(
             dir: impl AsRef<std::path::Path>,
             options: crate::Options,
@@ -39,7 +46,13 @@ macro_rules! common_methods {
         }
 
         /// Mends a damaged store in place: keeps all that is intact, and says what was lost. It
-        /// reads every file, and is safe to interrupt. The store must have no writer.
+        /// reads every file, and is safe to interrupt.
+        ///
+        /// # Errors
+        ///
+        /// [`Locked`](crate::Error::Locked) if it has a writer. A file of another store is a
+        /// [`Mismatch`](crate::Error::Mismatch), and one of a later format is
+        /// [`Unsupported`](crate::Error::Unsupported); neither is changed.
         pub fn repair(dir: impl AsRef<std::path::Path>) -> crate::Result<crate::Recovery> {
             let intent = crate::folder::Intent::Repair;
             let engine = Self::start(dir.as_ref(), intent, &crate::Options::new())?;
@@ -55,7 +68,8 @@ macro_rules! common_methods {
             self.engine.recovery()
         }
 
-        /// The number of keys, records or objects. Writes that are under way may be counted.
+        /// The number of keys, records or objects. Writes that are under way may be counted. For a
+        /// log it is the next record's number, so skipped and lost records count too.
         pub fn len(&self) -> u64 {
             self.engine.len()
         }
@@ -90,15 +104,21 @@ macro_rules! common_methods {
         ///
         /// # Errors
         ///
-        /// [`Mismatch`](crate::Error::Mismatch) if `dest` holds another store, or a backup that
-        /// may have the only copy of something: one with writes of its own, or from before a
-        /// [`repair`](Self::repair) that lost data.
+        /// [`Mismatch`](crate::Error::Mismatch) if `dest` holds another store.
+        /// [`Diverged`](crate::Error::Diverged) if it may have the only copy of something that
+        /// would be overwritten: it has writes of its own, or is from before a
+        /// [`repair`](Self::repair) that lost data. The backup of an index keeps keys of its own,
+        /// and that of a log is judged by its last 16 records.
         pub fn backup(&self, dest: impl AsRef<std::path::Path>) -> crate::Result<crate::Backup> {
             self.engine.backup(dest.as_ref())
         }
 
         /// Syncs everything and marks the store clean, so that the next open has nothing to
         /// recover. Dropping the handle does the same, but cannot report an error.
+        ///
+        /// # Errors
+        ///
+        /// Those of [`flush`](Self::flush). The store is then recovered at its next open.
         pub fn close(mut self) -> crate::Result<()> {
             self.engine.shut()
         }

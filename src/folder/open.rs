@@ -51,7 +51,9 @@ impl Folder {
         }
         let (header, identity, state) = match read_header(&dir, schema, access) {
             Err(Error::Damaged(damage)) if intent == Intent::Repair => {
-                let identity = any_identity(&dir, &files).ok_or(Error::Damaged(damage))?;
+                // Any of the files may be of a later format, which the lost header would have said.
+                let all: Vec<_> = identities(&dir, &files).collect::<Result<_>>()?;
+                let identity = *all.first().ok_or(Error::Damaged(damage))?;
                 identity.schema.check(schema, dir.path())?;
                 write_header(&dir, &identity)?;
                 read_header(&dir, schema, access)?
@@ -59,8 +61,8 @@ impl Folder {
             result => result?,
         };
         // Else a header from another store would show only later, as some other fault.
-        if let Some(other) = any_identity(&dir, files.get(1..).unwrap_or_default()) {
-            same(header.path(), "store id", identity.id_text(), other.id_text())?;
+        if let Some(other) = identities(&dir, files.get(1..).unwrap_or_default()).next() {
+            same(header.path(), "store id", identity.id_text(), other?.id_text())?;
         }
         if let Intent::Backup(source) = intent {
             source.check_kin(&identity, header.path())?;
@@ -87,7 +89,7 @@ impl Folder {
         }
         let header = dir.open(&HEADER.to_string(), Access::Read);
         match header.and_then(|header| Identity::read(&header, HEADER)) {
-            Err(damage @ Error::Damaged(_)) => any_identity(&dir, &files).ok_or(damage),
+            Err(damage @ Error::Damaged(_)) => identities(&dir, &files).next().ok_or(damage)?,
             identity => identity,
         }
         .map(|identity| identity.schema)
@@ -108,9 +110,8 @@ impl Folder {
         if self.files()?.contains(&UNFINISHED) {
             return self.save(|state| state.loss = loss);
         }
-        let found = "from before a repair that lost some".into();
-        let expected = "a new folder".into();
-        Err(Error::Mismatch { path: self.path().to_owned(), what: "data", found, expected })
+        let cause = "it may hold data that a repair has given up since";
+        Err(Error::Diverged { path: self.path().to_owned(), cause })
     }
 
     /// Declares a backup whole.
@@ -142,11 +143,12 @@ fn read_header(dir: &Dir, schema: Schema, access: Access) -> Result<(File, Ident
     Ok((header, identity, state))
 }
 
-/// The identity in the first sound stamp among `files`.
-fn any_identity(dir: &Dir, files: &[FileName]) -> Option<Identity> {
-    files.iter().find_map(|&name| {
-        Identity::read(&dir.open(&name.to_string(), Access::Read).ok()?, name).ok()
-    })
+/// What each sound stamp among `files` says. One of a later format is an error.
+fn identities(dir: &Dir, files: &[FileName]) -> impl Iterator<Item = Result<Identity>> {
+    files
+        .iter()
+        .map(|&name| Identity::read(&dir.open(&name.to_string(), Access::Read)?, name))
+        .filter(|stamp| matches!(stamp, Ok(_) | Err(Error::Unsupported { .. })))
 }
 
 fn remove_temporaries(dir: &Dir, names: &[String]) -> Result<()> {

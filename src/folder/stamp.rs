@@ -132,17 +132,21 @@ impl Identity {
         let mut words = [0_u64; STAMP_LEN / 8];
         file.read_at(bytemuck::cast_slice_mut(&mut words), 0)?;
         let [magic, form, number, id0, id1, s0, s1, s2, s3, sum] = words;
-        // The version comes before the checksum, which a later format may compute otherwise. But
-        // if the checksum holds with our version put back, it is the version that is damaged.
-        words[1] = form & !0xffff | u64::from(VERSION);
-        let sound = sum == checksum(&words[..9]);
-        if magic == MAGIC && !sound {
-            same(path, "format version", form as u16, VERSION)?;
-        }
-        let kind = Kind::from_byte((form >> 16) as u8);
-        let (true, Some(kind)) = (sound && magic == MAGIC && form == words[1], kind) else {
+        if magic != MAGIC || sum != checksum(&words[..9]) {
             return Err(Flaw::FileHeader.at(path, 0));
+        }
+        let unsupported = |what, found: u64, supported: String| Error::Unsupported {
+            path: path.to_owned(),
+            what,
+            found: found.to_string(),
+            supported,
         };
+        let (version, kind) = (form as u16, (form >> 16) as u8);
+        if version != VERSION {
+            return Err(unsupported("format version", version.into(), VERSION.to_string()));
+        }
+        let kind = Kind::from_byte(kind)
+            .ok_or_else(|| unsupported("store type", kind.into(), "1 to 6".into()))?;
         same(path, "file role", (form >> 24) as u8, name.role as u8)?;
         same(path, "file number", number, name.number)?;
         let (key_size, value_size) = ((form >> 32) as u16, (form >> 48) as u16);
@@ -182,6 +186,5 @@ pub(crate) fn same<T: PartialEq + fmt::Display>(
 
 /// The error for a backup folder whose content the source would overwrite.
 pub(crate) fn diverged(path: &Path) -> Error {
-    let (found, expected) = ("of its own".into(), "an unchanged backup of this store".into());
-    Error::Mismatch { path: path.to_owned(), what: "writes", found, expected }
+    Error::Diverged { path: path.to_owned(), cause: "it has writes of its own" }
 }

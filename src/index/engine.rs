@@ -23,7 +23,7 @@ use crate::trie::Geometry;
 const LONGEST_JOURNAL: u64 = 4 << 30;
 
 /// The size and shape of an [`Index`](crate::Index).
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct IndexStats {
     /// The number of keys.

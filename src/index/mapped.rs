@@ -14,7 +14,7 @@ use crate::sys::{self, Access};
 use crate::trie::{Cursor, Era, Geometry, Reuse, Saved, Seeds, Step, Trie};
 
 /// The size and shape of a trie.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct TrieStats {
     /// Pages of 4 KiB in all lanes, those reserved ahead included.

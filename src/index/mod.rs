@@ -30,7 +30,7 @@ pub enum Inserted<V> {
     Existing(V),
 }
 
-/// A persistent map in which a key's first value is its value for good.
+/// A persistent map in which a key's first value is its value for good. There is no delete.
 ///
 /// Any number of threads may read and insert through one handle. Reads take no lock. Keys compare
 /// and hash as bytes. Inserts are synced on [`flush`](Self::flush) and [`close`](Self::close),
@@ -50,8 +50,20 @@ pub enum Inserted<V> {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 ///
-/// `K` and `V` may be any [`Pod`] types of up to 512 bytes together; with `()` as the value the
-/// index is a set. Larger ones do not compile:
+/// `K` and `V` may be any [`Pod`] types. With `()` as the value the index is a set, and
+/// `bytemuck`'s `derive` feature makes a struct without padding fit:
+///
+/// ```
+/// #[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
+/// #[repr(C)]
+/// struct Place { pack: u32, len: u32, offset: u64 }
+///
+/// let index = lanetrie::Index::<[u8; 32], Place>::in_memory()?;
+/// index.insert([7; 32], Place { pack: 1, len: 4096, offset: 0 })?;
+/// # Ok::<(), lanetrie::Error>(())
+/// ```
+///
+/// They may have up to 512 bytes together. Larger ones do not compile:
 ///
 /// ```compile_fail,E0080
 /// let index = lanetrie::Index::<[u8; 512], u8>::in_memory();
@@ -98,6 +110,17 @@ impl<K: Pod, V: Pod> Index<K, V> {
     ///
     /// This is faster than a loop, the more so the larger the batch, as the pairs are grouped by
     /// hash. It is not atomic: after an error or a crash any of them may be there.
+    ///
+    /// ```
+    /// let index = lanetrie::Index::<u64, u64>::in_memory()?;
+    /// assert_eq!(index.insert_many(&[(1, 10), (2, 20), (1, 11)])?, 2);
+    /// assert_eq!(index.get_many(&[2, 3, 1])?, [Some(20), None, Some(10)]);
+    /// # Ok::<(), lanetrie::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Those of [`insert`](Self::insert).
     pub fn insert_many(&self, pairs: &[(K, V)]) -> Result<u64> {
         let pair = |index: usize| (bytes_of(&pairs[index].0), bytes_of(&pairs[index].1));
         let new = self.engine.insert_many(pairs.len(), pair)?;
@@ -128,6 +151,10 @@ impl<K: Pod, V: Pod> Index<K, V> {
 
     /// The value of each of `keys`, in their order. From a few dozen keys on this is several times
     /// faster than a loop, as their cache misses overlap.
+    ///
+    /// # Errors
+    ///
+    /// [`Damaged`](crate::Error::Damaged) if any of the searches meets damage.
     pub fn get_many(&self, keys: &[K]) -> Result<Vec<Option<V>>> {
         self.engine.mapped.get_many(keys.len(), |index| bytes_of(&keys[index]), pod_read_unaligned)
     }

@@ -4,16 +4,17 @@
 //! in steps, and only pages that the file has are handed out.
 #![allow(unsafe_code)]
 
+mod grow;
 mod page;
 mod root;
 mod table;
 mod words;
 
 use std::sync::{Arc, OnceLock};
-use std::thread;
 
 use parking_lot::Mutex;
 
+use grow::Ahead;
 pub(crate) use page::{Address, PAGE_BYTES, Page, PageNo, Pages, acquire};
 use root::Anchor;
 pub(crate) use root::Root;
@@ -22,23 +23,12 @@ pub(crate) use words::Words;
 
 use crate::error::{Error, Flaw, Result};
 use crate::folder::{FileName, Folder, Role};
-use crate::platform::{AtomicU64, Ordering, stripe};
+use crate::platform::{AtomicU64, Ordering};
 use crate::report::Report;
 use crate::sys::{Access, Advice, File, Map};
 
 /// Disk space is reserved this many pages ahead: one huge page.
 const STEP: u32 = 512;
-/// From this page on, a lone writer reserves one more step, and has another thread wait while the
-/// system zeroes it, which takes a millisecond or two.
-const FAR_AHEAD_FROM: PageNo = PageNo(8 * STEP);
-
-/// How much to make ready beyond the page that is needed.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Ahead {
-    Nothing,
-    RestOfStep,
-    RestOfStepInBackground,
-}
 
 #[derive(Debug)]
 pub(crate) struct Lanes {
@@ -102,15 +92,23 @@ impl Lanes {
         let before = self.end();
         let _growing = self.reserved.lock();
         for index in self.end().locate().0..LANES {
-            let lane = match self.maps[index].get() {
-                Some(lane) => lane,
-                None => match folder.open_file(name(index), folder.access()) {
-                    Err(Error::Damaged(damage)) if damage.flaw == Flaw::Missing => break,
-                    file => self.add(index, Some(file?))?,
-                },
+            let (lane, len) = match self.maps[index].get() {
+                Some(lane) => (lane, lane.file.as_ref().map_or(Ok(0), File::len)?),
+                None => {
+                    let file = match folder.open_file(name(index), folder.access()) {
+                        Err(Error::Damaged(damage)) if damage.flaw == Flaw::Missing => break,
+                        file => file?,
+                    };
+                    // On Windows a writer's mapping makes the file whole, which would hide a cut;
+                    // and a reader's cannot grow, so it waits until that has happened.
+                    let len = file.len()?;
+                    if cfg!(windows) && len < PAGE_BYTES as u64 {
+                        break;
+                    }
+                    (self.add(index, Some(file))?, len)
+                }
             };
-            let len = lane.file.as_ref().map_or(Ok(0), File::len)?.min(lane.map.len() as u64);
-            let pages = (len / PAGE_BYTES as u64) as u32;
+            let pages = (len.min(lane.map.len() as u64) / PAGE_BYTES as u64) as u32;
             self.publish(index, lane, pages);
             if pages < PageNo::head_of(index).0 {
                 break;
@@ -168,60 +166,6 @@ impl Lanes {
         }
     }
 
-    /// Reserves space up to `page`.
-    fn grow(&self, page: PageNo, ahead: Ahead) -> Result<()> {
-        let mut reserved = self.reserved.lock();
-        while *reserved <= page {
-            let (index, from) = reserved.locate();
-            let head = PageNo::head_of(index).0;
-            let wanted = (page.0 - head + 1).min(head);
-            let step = if ahead == Ahead::Nothing { 1 } else { STEP };
-            let to = wanted.next_multiple_of(step).min(head);
-            let Some(next) = head.checked_add(to) else {
-                let limit = bytes(reserved.0) as u64;
-                return Err(Error::TooLarge { what: "a trie", size: limit + 1, limit });
-            };
-            let lane = match self.maps[index].get() {
-                Some(lane) => lane,
-                None => self.add(index, self.open_or_create(index)?)?,
-            };
-            let range = from * PAGE_BYTES..bytes(to);
-            if let Some(file) = &lane.file {
-                file.reserve(range.start as u64..range.end as u64)?;
-            }
-            if ahead != Ahead::Nothing && !self.larger_than_memory && head >= STEP {
-                let map = lane.map.clone();
-                let populate = move || map.advise(Advice::Populate, range);
-                // It is only a hint, so nobody waits for it, and it may fail to start.
-                match ahead {
-                    Ahead::RestOfStepInBackground => drop(thread::Builder::new().spawn(populate)),
-                    _ => populate(),
-                }
-            }
-            self.publish(index, lane, to);
-            *reserved = PageNo(next);
-        }
-        Ok(())
-    }
-
-    /// Whether the calling thread has asked for all recent pages. Beside other writers, one more
-    /// thread only takes a core from them.
-    fn is_alone(&self) -> bool {
-        let (thread, streak) = &mut *self.asker.lock();
-        *streak = if std::mem::replace(thread, stripe()) == *thread { *streak + 1 } else { 0 };
-        *streak > u64::from(STEP)
-    }
-
-    fn open_or_create(&self, index: usize) -> Result<Option<File>> {
-        let Some(folder) = &self.folder else { return Ok(None) };
-        match folder.open_file(name(index), Access::Write) {
-            Err(Error::Damaged(damage)) if damage.flaw == Flaw::Missing => {
-                folder.publish(name(index), &[]).map(Some)
-            }
-            file => file.map(Some),
-        }
-    }
-
     fn mapped(&self) -> impl Iterator<Item = &Lane> {
         self.maps.iter().map_while(OnceLock::get)
     }
@@ -235,25 +179,10 @@ impl Lanes {
         self.mapped().try_for_each(|lane| lane.file.as_ref().map_or(Ok(()), |f| lane.map.sync(f)))
     }
 
-    /// Gives back the disk space of the pages from `from` on, where the system can. They stay
-    /// mapped, and are reserved again before they are used.
-    pub(crate) fn release(&self, from: PageNo) {
-        let mut reserved = self.reserved.lock();
-        *reserved = from.min(*reserved);
-        for (index, lane) in self.mapped().enumerate() {
-            let first = from.0.saturating_sub(PageNo::head_of(index).0).max(1);
-            lane.file
-                .as_ref()
-                .inspect(|file| file.release(bytes(first) as u64..lane.map.len() as u64));
-        }
-    }
-
     /// Has the next sync write every page, also those that a failed sync left marked as written.
     pub(crate) fn touch_all(&self) {
         let pages = PageNo::head_of(0).0..self.reserved.lock().0;
-        for page in pages.filter_map(|page| self.page(PageNo(page))) {
-            page[0].fetch_add(std::hint::black_box(0), Ordering::Relaxed);
-        }
+        pages.filter_map(|page| self.page(PageNo(page))).for_each(|page| touch(&page[0]));
     }
 
     /// Checks the stamps of the files as they are on disk now.
@@ -294,13 +223,7 @@ impl Pages for Lanes {
     }
 
     fn reserve(&self, page: PageNo) -> Result<()> {
-        let far = PageNo(page.0.saturating_add(STEP));
-        let goes_far = self.is_alone() && page >= FAR_AHEAD_FROM && cfg!(target_os = "linux");
-        match goes_far.then(|| self.grow(far, Ahead::RestOfStepInBackground)) {
-            Some(Err(error)) if !error.is_disk_full() => Err(error),
-            Some(Ok(())) => Ok(()),
-            _ => self.grow(page, Ahead::RestOfStep),
-        }
+        self.grow_ahead(page)
     }
 
     #[cold]
@@ -330,6 +253,11 @@ impl Pages for Lanes {
         let hook = self.folder.as_ref().and_then(|f| crate::sys::seam::hooks::find(f.path()));
         hook.inspect(|hook| hook.step());
     }
+}
+
+/// Marks the page of a mapped `word` as changed, without changing it.
+pub(crate) fn touch(word: &AtomicU64) {
+    word.fetch_add(std::hint::black_box(0), Ordering::Relaxed);
 }
 
 /// Starts loading the cache line at `address`.

@@ -14,7 +14,7 @@ pub(crate) struct Words {
 impl Words {
     pub(crate) fn map(file: &File, access: Access) -> Result<Self> {
         let len = file.len()? as usize;
-        // Windows grows a file to the length of its mapping.
+        // On Windows a mapping cannot be longer than its file.
         let room = if cfg!(windows) { len } else { len * 2 };
         let map = Map::file(file, room.max(1), access)?;
         Ok(Self { len: len.min(map.len()), map: map.into() })

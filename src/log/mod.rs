@@ -20,7 +20,7 @@ use crate::options::{Durability, Options};
 use crate::segment::{Record, Value};
 
 /// The size of a [`Log`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct LogStats {
     /// The number of records.
@@ -35,7 +35,7 @@ pub struct LogStats {
 ///
 /// By default a record is on disk when [`append`](Self::append) returns, and cannot be read
 /// before. Threads that append at the same time share their syncs. Reads take no writer's lock and
-/// do not copy.
+/// do not copy. A log only grows: its start cannot be trimmed.
 ///
 /// ```
 /// use lanetrie::Log;
@@ -90,7 +90,11 @@ impl Log {
     }
 
     /// Appends `records` with one sync, and returns their numbers. Readers, and the log after an
-    /// error or a crash, have all of them or none. A batch may have up to 32 GiB.
+    /// error or a crash, have all of them or none.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`append`](Self::append). A batch may have up to 32 GiB.
     pub fn append_batch(&self, records: &[&[u8]]) -> Result<Range<u64>> {
         let sizes = records.iter().map(|record| record.len() as u64);
         Error::check_size("a record", sizes.clone().max().unwrap_or(0), Self::MAX_RECORD as u64)?;
@@ -98,10 +102,18 @@ impl Log {
         self.write(&records.iter().map(|record| Record::new(record)).collect::<Vec<_>>())
     }
 
-    /// Uses up the next number without a record, as [`repair`](Self::repair) does for one that is
-    /// lost. This is for copying such a log with its numbers unchanged.
-    pub fn skip(&self) -> Result<u64> {
-        Ok(self.write(&[Record::lost()])?.start)
+    /// Uses up the numbers below `seq` without records, as [`repair`](Self::repair) does for those
+    /// that are lost. This is for copying such a log with its numbers unchanged.
+    ///
+    /// Each number takes 24 bytes. If other threads append meanwhile, it may skip beyond `seq`.
+    pub fn skip_to(&self, seq: u64) -> Result<()> {
+        // The length leaves out records that wait for their sync, so go by the numbers given.
+        let mut next = self.len();
+        while next < seq {
+            let lost: Vec<_> = (next..seq).take(4096).map(|_| Record::lost()).collect();
+            next = self.write(&lost)?.end;
+        }
+        Ok(())
     }
 
     fn write(&self, records: &[Record]) -> Result<Range<u64>> {
@@ -114,7 +126,8 @@ impl Log {
     }
 
     /// The record with the number `seq`. There is none beyond the end, nor where
-    /// [`repair`](Self::repair) has given one up. It costs about two cache misses and the checksum.
+    /// [`repair`](Self::repair) or [`skip_to`](Self::skip_to) has left a gap. It costs about two
+    /// cache misses and the checksum.
     ///
     /// # Errors
     ///

@@ -36,10 +36,10 @@ impl Disk {
         if intent == Intent::Read {
             let state = disk.folder.readable_state()?;
             disk.last_segment(state.segment)?;
-            if let Err(error @ (Error::Io { .. } | Error::Mismatch { .. })) =
-                disk.positions.0.follow()
-            {
-                return Err(error);
+            match disk.positions.0.follow() {
+                // Without the table, records are found by scanning.
+                Ok(_) | Err(Error::Damaged(_)) => {}
+                Err(error) => return Err(error),
             }
             disk.known = Some(0.into());
             disk.catch_up()?;

@@ -1,84 +1,24 @@
-//! The slot store over bytes: reads, writes, syncs, checks and backups.
+//! The slot store over bytes: reads, writes and syncs.
 //!
 //! The slots are the truth. The trie is derived, and holds each key's value beside the number of
 //! its slot, so a read never touches a slot.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
-use super::SlotStats;
-use super::bitmap::SlotNo;
-use super::file::{Head, SlotFile};
+use super::file::Head;
+use super::held::{Held, WithSlot};
 use super::shard::Shard;
-use crate::durable::{Durable, SyncGate, back_up};
-use crate::error::{Flaw, Result};
-use crate::folder::{Folder, Intent, Role, diverged};
+use crate::durable::{Durable, SyncGate};
+use crate::error::Result;
+use crate::folder::{Folder, Role};
 use crate::index::MappedTrie;
 use crate::options::Options;
-use crate::report::{Backup, Recovery, Report};
-use crate::sys::Access;
-use crate::trie::{Geometry, MAX_ENTRY_SIZE};
-
-/// The trie's sizes: its values end in a slot's number.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct WithSlot<G>(pub(super) G);
-
-impl<G: Geometry> Geometry for WithSlot<G> {
-    #[inline(always)]
-    fn key_size(self) -> usize {
-        self.0.key_size()
-    }
-
-    #[inline(always)]
-    fn value_size(self) -> usize {
-        self.0.value_size() + 4
-    }
-}
-
-/// A value as the trie holds it.
-pub(super) struct Held<G> {
-    bytes: [u8; MAX_ENTRY_SIZE],
-    geometry: G,
-}
-
-impl<G: Geometry> Held<G> {
-    #[inline(always)]
-    pub(super) fn empty(geometry: G) -> Self {
-        Self { bytes: [0; _], geometry }
-    }
-
-    #[inline(always)]
-    pub(super) fn set(&mut self, value: &[u8], slot: SlotNo) -> &[u8] {
-        let (start, end) = self.bytes.split_at_mut(self.geometry.value_size());
-        start.copy_from_slice(value);
-        end[..4].copy_from_slice(&slot.0.to_le_bytes());
-        self.whole()
-    }
-
-    #[inline(always)]
-    pub(super) fn whole(&self) -> &[u8] {
-        &self.bytes[..self.geometry.value_size() + 4]
-    }
-
-    #[inline(always)]
-    pub(super) fn whole_mut(&mut self) -> &mut [u8] {
-        &mut self.bytes[..self.geometry.value_size() + 4]
-    }
-
-    #[inline(always)]
-    pub(super) fn value(&self) -> &[u8] {
-        &self.bytes[..self.geometry.value_size()]
-    }
-
-    #[inline(always)]
-    pub(super) fn slot(&self) -> SlotNo {
-        SlotNo(bytemuck::pod_read_unaligned(&self.whole()[self.geometry.value_size()..]))
-    }
-}
+use crate::report::Recovery;
+use crate::trie::Geometry;
 
 #[derive(Debug)]
 pub(crate) struct Engine<G> {
@@ -182,87 +122,6 @@ impl<G: Geometry> Engine<G> {
 
     pub(crate) fn recovery(&self) -> Option<&Recovery> {
         self.recovery.as_ref()
-    }
-
-    fn view(&self, shard: usize) -> Result<(SlotFile<G>, Head)> {
-        let name = Role::Shard.file(shard as u64);
-        SlotFile::open(&self.folder, name, self.geometry(), self.shard_count, Access::Read)
-    }
-
-    pub(crate) fn stats(&self) -> Result<SlotStats> {
-        let slots =
-            (0..self.shard_count as usize).map(|shard| Ok(u64::from(self.view(shard)?.0.slots())));
-        Ok(SlotStats {
-            len: self.len(),
-            bytes_on_disk: self.folder.allocated()?,
-            shards: self.shard_count,
-            slots: slots.sum::<Result<_>>()?,
-            trie: self.mapped.stats()?,
-        })
-    }
-
-    /// Checks the trie, and that each key's slot holds what the trie says.
-    pub(crate) fn verify(&self) -> Result<Report> {
-        let mut report = Report::default();
-        self.folder.verify(&mut report)?;
-        self.mapped.verify(&mut report)?;
-        let mut files = Vec::new();
-        for shard in 0..self.shard_count {
-            files.push(report.note(self.view(shard as usize))?.map(|(file, _)| file));
-            match self.folder.read_whole(Role::Bitmap.file(shard)) {
-                Err(crate::Error::Damaged(damage)) if damage.flaw == Flaw::Missing => {}
-                bitmap => _ = report.note(bitmap)?,
-            }
-        }
-        for key in self.mapped.keys().flatten() {
-            let shard = self.shard_of(&key);
-            let Some(file) = &mut files[shard] else { continue };
-            let checked = self.check_slot(&key, shard, file);
-            report.checked += report.note(checked)?.unwrap_or(0);
-        }
-        Ok(report)
-    }
-
-    /// A slot may be reused while we look, so it has to be wrong three times for the same entry.
-    fn check_slot(&self, key: &[u8], shard: usize, file: &mut SlotFile<G>) -> Result<u64> {
-        let (mut held, mut wrong) = (Held::empty(self.geometry()), Vec::new());
-        while self.find(key, &mut held)? {
-            if held.slot().0 >= file.slots() {
-                *file = self.view(shard)?.0;
-            }
-            if file.holds(held.slot(), (key, held.value())) {
-                return Ok(1);
-            }
-            wrong.retain(|earlier| earlier == held.whole());
-            wrong.push(held.whole().to_vec());
-            if wrong.len() > 2 {
-                return Err(file.damage(held.slot(), Flaw::Record));
-            }
-        }
-        Ok(0)
-    }
-
-    /// Puts and deletes in `dest` whatever differs.
-    pub(crate) fn backup(&self, dest: &Path) -> Result<Backup> {
-        let intent = Intent::Backup(self.folder.identity().for_backup()?);
-        let options = self.options.clone().shards(self.shard_count as u32);
-        let copy = Self::open(dest, self.geometry(), intent, &options)?;
-        back_up(self, &copy, || {
-            if !copy.folder.state().backup {
-                (copy.len() == 0).then_some(()).ok_or_else(|| diverged(dest))?;
-                copy.folder.save(|state| state.backup = true)?;
-            }
-            for key in copy.mapped.keys() {
-                let key = key?;
-                if self.get(&key, |_| ())?.is_none() {
-                    copy.write(&key, None, |_| true)?;
-                }
-            }
-            let put =
-                |key: &[u8], value: &[u8]| copy.write(key, Some(value), |old| old != Some(value));
-            let size = self.geometry().pair_size() as u64;
-            self.iter(put).map(|written| Ok(written??.map_or(0, |_| size))).sum()
-        })
     }
 
     /// The flag tells the next recovery that the system may take unwritten pages for written.

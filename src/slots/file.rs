@@ -202,9 +202,7 @@ impl<G: Geometry> SlotFile<G> {
 
     /// Has the next sync write every page, also those that a failed sync left marked as written.
     pub(super) fn touch_all(&self) {
-        for word in self.words.all().iter().step_by(PAGE_BYTES / 8).skip(1) {
-            word.fetch_add(std::hint::black_box(0), Ordering::Relaxed);
-        }
+        self.words.all().iter().step_by(PAGE_BYTES / 8).skip(1).for_each(crate::lanes::touch);
     }
 
     pub(super) fn version(&self, slot: SlotNo) -> u64 {

@@ -3,8 +3,10 @@
 mod bitmap;
 mod engine;
 mod file;
+mod held;
 mod open;
 mod shard;
+mod upkeep;
 
 use std::path::Path;
 use std::time::Duration;
@@ -24,7 +26,7 @@ pub(crate) const DURABILITY: Durability =
     Durability::Periodic { writes: 10_000, interval: Duration::from_millis(100) };
 
 /// The size of a [`SlotStore`].
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct SlotStats {
     /// The number of keys.
@@ -83,7 +85,7 @@ impl<K: Pod, V: Pod> SlotStore<K, V> {
         self.engine.wrote(1)
     }
 
-    /// Removes `key`, and says whether it was there.
+    /// Removes `key`, and says whether it was there. It costs and fails as [`put`](Self::put) does.
     pub fn delete(&self, key: &K) -> Result<bool> {
         let found = self.engine.write(bytes_of(key), None, |_| true)? == Some(true);
         self.engine.wrote(1).map(|()| found)
@@ -93,6 +95,10 @@ impl<K: Pod, V: Pod> SlotStore<K, V> {
     /// `None` stands for no value, so this can also insert and delete.
     ///
     /// `change` runs with no lock held, and runs again if another thread wrote the key meanwhile.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`get`](Self::get) and [`put`](Self::put).
     pub fn update(
         &self,
         key: K,

@@ -3,12 +3,15 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use super::bitmap::{Bitmap, SlotNo};
-use super::engine::{Engine, Held, WithSlot};
+use super::engine::Engine;
 use super::file::{Content, Head, SlotFile, buffer};
+use super::held::{Held, WithSlot};
 use super::shard::Shard;
 use crate::error::{Error, Flaw, Result};
-use crate::folder::{Folder, HEADER, Intent, Kind, Role, Schema};
+use crate::folder::{FileName, Folder, HEADER, Intent, Kind, Role, Schema};
 use crate::index::MappedTrie;
 use crate::options::Options;
 use crate::report::{Recovery, Report};
@@ -41,29 +44,10 @@ impl<G: Geometry> Engine<G> {
 
         let mut report = Report::default();
         for name in (0..shard_count).map(|number| Role::Shard.file(number)) {
-            let blank = Head::new(geometry, shard_count);
-            let (file, head) =
-                match SlotFile::open(&folder, name, geometry, shard_count, folder.access()) {
-                    Err(Error::Damaged(damage)) if is_new && damage.flaw == Flaw::Missing => {
-                        let file = SlotFile::<G>::create(&folder, name, blank)?;
-                        (SlotFile::map(&folder, name, file, geometry, Access::Write)?, blank)
-                    }
-                    Err(
-                        error @ (Error::Damaged(_) | Error::Mismatch { what: "slot count", .. }),
-                    ) if intent == Intent::Repair => {
-                        report.add(error)?;
-                        let file = match folder.open_battered(name, Access::Write, &mut report) {
-                            Err(Error::Damaged(_)) => SlotFile::<G>::create(&folder, name, blank)?,
-                            file => file?,
-                        };
-                        (SlotFile::map(&folder, name, file, geometry, Access::Write)?, blank)
-                    }
-                    opened => opened?,
-                };
+            let mending = (intent == Intent::Repair).then_some(&mut report);
+            let (file, head) = engine.open_shard(name, is_new, mending)?;
             if intent != Intent::Read {
-                engine.shards.push(
-                    parking_lot::Mutex::new(Shard::new(file, head, options.growth_step)).into(),
-                );
+                engine.shards.push(Mutex::new(Shard::new(file, head, options.growth_step)).into());
             }
         }
 
@@ -85,6 +69,36 @@ impl<G: Geometry> Engine<G> {
         }
         folder.announce()?;
         Ok(engine)
+    }
+
+    /// Opens a shard's file. A new store's is created; a damaged one gets a blank head if there is
+    /// a report of `mending` to note that in.
+    fn open_shard(
+        &self,
+        name: FileName,
+        is_new: bool,
+        mending: Option<&mut Report>,
+    ) -> Result<(SlotFile<G>, Head)> {
+        let (folder, geometry) = (&self.folder, self.geometry());
+        let blank = Head::new(geometry, self.shard_count);
+        let opened = SlotFile::open(folder, name, geometry, self.shard_count, folder.access());
+        let file = match (opened, mending) {
+            (Err(Error::Damaged(damage)), _) if is_new && damage.flaw == Flaw::Missing => {
+                SlotFile::<G>::create(folder, name, blank)?
+            }
+            (
+                Err(error @ (Error::Damaged(_) | Error::Mismatch { what: "slot count", .. })),
+                Some(report),
+            ) => {
+                report.add(error)?;
+                match folder.open_battered(name, Access::Write, report) {
+                    Err(Error::Damaged(_)) => SlotFile::<G>::create(folder, name, blank)?,
+                    file => file?,
+                }
+            }
+            (opened, _) => return opened,
+        };
+        Ok((SlotFile::map(folder, name, file, geometry, Access::Write)?, blank))
     }
 
     /// Says whether each shard was closed, and has the bitmap that was saved then.

@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 const MOST_SMALL: usize = 128;
 
 /// What a compaction or an adoption did.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Compaction {
     /// How many segments were replaced.

@@ -36,6 +36,18 @@ impl From<[u8; 32]> for Digest {
     }
 }
 
+impl From<Digest> for [u8; 32] {
+    fn from(digest: Digest) -> Self {
+        digest.0
+    }
+}
+
+impl AsRef<[u8]> for Digest {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
 impl fmt::Display for Digest {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&blake3::Hash::from(self.0).to_hex())
@@ -100,8 +112,8 @@ impl ContentStore {
     ///
     /// # Errors
     ///
-    /// [`Io`](crate::Error::Io) if the source or the disk fails. Then nothing is left, unless what
-    /// failed was the last sync.
+    /// [`Source`](crate::Error::Source) if `data` fails, and [`Io`](crate::Error::Io) if the disk
+    /// does. Then nothing is left, unless what failed was the last sync.
     pub fn put(&self, data: impl Read) -> Result<Digest> {
         let (mut hasher, mut drafts) = (blake3::Hasher::new(), self.engine.litter.drafts());
         let body =
@@ -110,8 +122,12 @@ impl ContentStore {
         self.add(&mut [(digest, body, drafts)]).map(|()| digest)
     }
 
-    /// Stores `objects` with one sync, all or none, and returns their digests. Those below 1 MiB
-    /// may have 1.5 GiB together.
+    /// Stores `objects` with one sync, all or none, and returns their digests.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`put`](Self::put), and [`TooLarge`](crate::Error::TooLarge) if the objects that
+    /// get no file of their own have more than 1.5 GiB together.
     pub fn put_batch(&self, objects: &[impl AsRef<[u8]>]) -> Result<Vec<Digest>> {
         let mut incoming = Vec::with_capacity(objects.len());
         for object in objects.iter().map(AsRef::as_ref) {

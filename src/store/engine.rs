@@ -283,8 +283,9 @@ macro_rules! store_methods {
         ///
         /// # Errors
         ///
-        /// [`Mismatch`](crate::Error::Mismatch) if `dir` is not a backup of this store, if
-        /// anything was put or deleted in it, or if this store has been compacted since. Set
+        /// [`Mismatch`](crate::Error::Mismatch) if `dir` is not a backup of this store.
+        /// [`Diverged`](crate::Error::Diverged) if anything was put or deleted in it, or if this
+        /// store has been compacted since; set
         /// [`Options::garbage_share`](crate::Options::garbage_share) to 1 to rule that out.
         pub fn adopt(&self, dir: impl AsRef<std::path::Path>) -> crate::Result<crate::Compaction> {
             self.engine.adopt(dir.as_ref())

@@ -10,7 +10,8 @@ use crate::segment::Value;
 /// A map from bytes to bytes, with atomic batches that many threads can fill.
 ///
 /// By default a write is on disk when it returns. Reads take no lock. Values are compressed where
-/// that pays, and those of 1 MiB and more get files of their own.
+/// that pays, and large ones get files of their own: see
+/// [`Options::segment_size`](crate::Options::segment_size).
 ///
 /// ```
 /// use lanetrie::KvStore;
@@ -42,6 +43,7 @@ impl KvStore {
 
     /// Gives `key` the value `value`. It costs one append, and by default one sync, which threads
     /// share. It does not wait for an open [`WriteBatch`], whose writes will come after it.
+    /// When writes outrun the background compaction, it does some of that work.
     ///
     /// # Errors
     ///
@@ -55,7 +57,7 @@ impl KvStore {
         engine.after_writing(1)
     }
 
-    /// Removes `key`, and says whether it was there.
+    /// Removes `key`, and says whether it was there. It costs and fails as [`put`](Self::put) does.
     pub fn delete(&self, key: &[u8]) -> Result<bool> {
         let found = self.engine.delete(key)?;
         self.engine.after_writing(1).map(|()| found)

@@ -1,6 +1,7 @@
 //! Files that `CURRENT` does not lead to: not yet, or not any more.
 
 use std::collections::HashSet;
+use std::io::ErrorKind::PermissionDenied;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -60,15 +61,20 @@ impl Litter {
 
     /// After a failed sync nobody knows which files `CURRENT` names on disk, so all stay.
     pub(super) fn remove(&self, names: &[FileName]) -> Result<()> {
-        let removed = names.iter().try_for_each(|name| {
-            self.folder.dir().check_healthy()?;
-            self.folder.remove(*name).map(|()| _ = self.lists.lock().loose.remove(name))
-        });
         let segments = names.iter().filter(|name| name.role == Role::Segment);
         let gone: HashSet<_> = segments.map(|name| name.number).collect();
-        if !gone.is_empty() {
-            self.segments.retain(|number| !gone.contains(&number));
-        }
+        let unmap = || (!gone.is_empty()).then(|| self.segments.retain(|it| !gone.contains(&it)));
+        // Before, as Windows keeps a mapped file; and after, as a reader may map one meanwhile.
+        unmap();
+        let removed = names.iter().try_for_each(|name| {
+            self.folder.dir().check_healthy()?;
+            match self.folder.remove(*name) {
+                // A `Value` or another process still maps it. A close or an open tries again.
+                Err(error) if cfg!(windows) && error.io_kind() == Some(PermissionDenied) => Ok(()),
+                result => result.map(|()| _ = self.lists.lock().loose.remove(name)),
+            }
+        });
+        unmap();
         removed
     }
 

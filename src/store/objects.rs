@@ -39,16 +39,20 @@ impl ObjectStore {
     ///
     /// # Errors
     ///
-    /// [`Io`](Error::Io) if the source or the disk fails. Then nothing is left and no id is used,
-    /// unless what failed was the last sync.
+    /// [`Source`](Error::Source) if `data` fails, and [`Io`](Error::Io) if the disk does. Then
+    /// nothing is left and no id is used, unless what failed was the last sync.
     pub fn put(&self, data: impl Read) -> Result<u64> {
         let mut drafts = self.engine.litter.drafts();
         let body = self.engine.encode_stream(data, &mut drafts, |_| ())?;
         Ok(self.add(None, &[body], &mut drafts)?.start)
     }
 
-    /// Stores `objects` with one sync, all or none, and returns their ids. Those below 1 MiB may
-    /// have 1.5 GiB together.
+    /// Stores `objects` with one sync, all or none, and returns their ids.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`put`](Self::put), and [`TooLarge`](Error::TooLarge) if the objects that get no
+    /// file of their own have more than 1.5 GiB together.
     pub fn put_batch(&self, objects: &[impl AsRef<[u8]>]) -> Result<Range<u64>> {
         let mut drafts = self.engine.litter.drafts();
         let bodies = objects.iter().map(|object| self.engine.encode(object.as_ref(), &mut drafts));
@@ -57,7 +61,7 @@ impl ObjectStore {
 
     /// Stores an object under the id that it had in another store, in place of any that has this
     /// id. [`put`](Self::put) gives only higher ids from now on.
-    pub fn restore(&self, id: u64, data: impl Read) -> Result<()> {
+    pub fn put_at(&self, id: u64, data: impl Read) -> Result<()> {
         let mut drafts = self.engine.litter.drafts();
         let body = self.engine.encode_stream(data, &mut drafts, |_| ())?;
         self.add(Some(id), &[body], &mut drafts).map(drop)
@@ -87,7 +91,7 @@ impl ObjectStore {
     }
 
     /// Makes sure, durably, that [`put`](Self::put) gives no id below `next_id`. With
-    /// [`restore`](Self::restore) this carries a store's ids over to another.
+    /// [`put_at`](Self::put_at) this carries a store's ids over to another.
     pub fn skip_to(&self, next_id: u64) -> Result<()> {
         let state = &mut *self.engine.state.lock();
         self.engine.save(state, |manifest| manifest.next_id = manifest.next_id.max(next_id))

@@ -47,11 +47,11 @@ pub(super) fn inline_value(
     match (body.form, &body.bytes) {
         (Form::Plain, Cow::Borrowed(bytes)) => Ok(Value::mapped(segment, bytes)),
         #[cfg(not(feature = "zstd"))]
-        (Form::Zstd | Form::ZstdWithDictionary, _) => Err(Error::Mismatch {
+        (Form::Zstd | Form::ZstdWithDictionary, _) => Err(Error::Unsupported {
             path: segment.path().to_owned(),
-            what: "values in",
+            what: "compression",
             found: "zstd".into(),
-            expected: "LZ4, without lanetrie's `zstd` feature,".into(),
+            supported: "only LZ4, as its `zstd` feature is off".into(),
         }),
         _ => decompress(body, dictionary)
             .map(Value::owned)

@@ -11,6 +11,17 @@ use crate::segment::Value;
 /// It holds one piece of up to 1 MiB at a time, and checks each before giving any of it. Damage is
 /// an [`io::ErrorKind::InvalidData`] that wraps this crate's error. The bytes stay the same
 /// whatever is deleted, compacted or closed meanwhile.
+///
+/// ```
+/// use std::io::{Seek, SeekFrom, read_to_string};
+///
+/// # let dir = tempfile::tempdir()?;
+/// let store = lanetrie::ObjectStore::open(&dir)?;
+/// let mut reader = store.get(store.put(&b"head and tail"[..])?)?.unwrap();
+/// reader.seek(SeekFrom::End(-4))?;
+/// assert_eq!(read_to_string(reader)?, "tail");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone)]
 pub struct Reader {
     /// `None` if `piece` is all there is.

@@ -152,9 +152,8 @@ impl Core {
             if Base::of(theirs.parts()).begins(ours.parts()) {
                 return Ok(Compaction::default());
             }
-            let found = "that this store has compacted since, or had not sealed".into();
-            let expected = "a later backup through this handle".into();
-            return Err(Error::Mismatch { path: dir.into(), what: "segments", found, expected });
+            let cause = "it holds segments that this store has compacted since, or had not sealed";
+            return Err(Error::Diverged { path: dir.into(), cause });
         }
         let old = &ours.parts()[..base.count];
         let mut imports = self.imports(old)?;

@@ -101,7 +101,7 @@ impl Core {
         self.folder.check_writable()?;
         let mut fill = |buffer: &mut Vec<u8>, len: usize| {
             buffer.clear();
-            let failed = |source| Error::Io { action: "read", path: "the source".into(), source };
+            let failed = |source| Error::Source { source };
             source.by_ref().take(len as u64).read_to_end(buffer).map_err(failed)?;
             inspect(buffer);
             Ok::<_, Error>(buffer.len() == len)
@@ -151,21 +151,7 @@ impl Core {
         let (before, listed) = (active.appender.end(), active.rows.len());
         let result = active.append(&changes.records(), &changes.rows).and_then(|start| {
             let table = Table { start, bytes: Value::owned(changes.rows), next_id: 0 };
-            let unchanged = state.manifest.part_mut(active.number).map(|part| {
-                let unchanged = *part;
-                part.count(Row::all(&table.bytes));
-                unchanged
-            });
-            let entered = match table.rows().next().filter(|_| changes.count == 1) {
-                Some((location, row)) => self.enter(state, location, row),
-                None => self.enter_batch(state, start, std::slice::from_ref(&table), |_| Ok(())),
-            };
-            if let (Err(_), Some(old), Some(part)) =
-                (&entered, unchanged, state.manifest.part_mut(active.number))
-            {
-                *part = old;
-            }
-            entered
+            self.show(state, active.number, &table, changes.count)
         });
         match result {
             // Readers may have seen it, so it stays.
@@ -180,6 +166,25 @@ impl Core {
         state.active = Some(active);
         self.judge_now_and_then(state);
         result
+    }
+
+    /// Enters the `count` rows of `table` in the trie, and counts them for the segment `number`.
+    fn show(&self, state: &mut State, number: u32, table: &Table, count: u64) -> Result<()> {
+        let unchanged = state.manifest.part_mut(number).map(|part| {
+            let unchanged = *part;
+            part.count(Row::all(&table.bytes));
+            unchanged
+        });
+        let entered = match table.rows().next().filter(|_| count == 1) {
+            Some((location, row)) => self.enter(state, location, row),
+            None => self.enter_batch(state, table.start, std::slice::from_ref(table), |_| Ok(())),
+        };
+        if let (Err(_), Some(old), Some(part)) =
+            (&entered, unchanged, state.manifest.part_mut(number))
+        {
+            *part = old;
+        }
+        entered
     }
 
     /// The segment to append `len` bytes to. It is out of `state` until the caller puts it back.

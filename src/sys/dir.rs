@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::{fs, io};
 
-use super::file::{Access, File};
+use super::file::{Access, File, sync_data};
 use super::seam::{Op, call};
 use crate::error::{Error, Flaw, Result};
 
@@ -95,7 +95,7 @@ impl Dir {
     /// Gives the synced temporary file its name, durably, in place of any file of that name.
     pub(crate) fn install(&self, name: &str) -> Result<()> {
         let temp = self.join(&format!("{name}{TEMP_SUFFIX}"));
-        call(Op::Rename, &temp, || fs::rename(&temp, self.join(name)))?;
+        call(Op::Rename, &temp, || patiently(|| fs::rename(&temp, self.join(name))))?;
         self.sync()
     }
 
@@ -111,7 +111,7 @@ impl Dir {
     /// Removes a file if it is there. Until the folder is synced, a power loss may bring it back.
     pub(crate) fn remove(&self, name: &str) -> Result<()> {
         let path = self.join(name);
-        unless_missing(call(Op::Remove, &path, || fs::remove_file(&path))).map(drop)
+        unless_missing(call(Op::Remove, &path, || patiently(|| fs::remove_file(&path)))).map(drop)
     }
 
     /// The disk space that a file takes; none if it is missing.
@@ -172,7 +172,31 @@ fn is_not_ours(error: &io::Error) -> bool {
     matches!(error.kind(), PermissionDenied | ReadOnlyFilesystem | InvalidInput | Unsupported)
 }
 
+/// On Windows a virus scanner or an indexer may hold a new file for a moment.
+fn patiently(change: impl Fn() -> io::Result<()>) -> io::Result<()> {
+    const ACCESS_DENIED: i32 = 5;
+    const SHARING_VIOLATION: i32 = 32;
+    for millis in [1, 4, 16, 64].into_iter().filter(|_| cfg!(windows)) {
+        match change() {
+            Err(error)
+                if matches!(error.raw_os_error(), Some(ACCESS_DENIED | SHARING_VIOLATION)) =>
+            {
+                std::thread::sleep(std::time::Duration::from_millis(millis));
+            }
+            result => return result,
+        }
+    }
+    change()
+}
+
 fn sync_dir(path: &Path) -> io::Result<()> {
-    // Windows has no call for this; NTFS journals changes to folders.
-    if cfg!(unix) { fs::File::open(path)?.sync_all() } else { Ok(()) }
+    let mut options = fs::File::options();
+    options.read(true);
+    #[cfg(windows)]
+    {
+        const BACKUP_SEMANTICS: u32 = 0x0200_0000;
+        std::os::windows::fs::OpenOptionsExt::custom_flags(options.write(true), BACKUP_SEMANTICS);
+    }
+    let folder = options.open(path)?;
+    if cfg!(target_vendor = "apple") { sync_data(&folder) } else { folder.sync_all() }
 }

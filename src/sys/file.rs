@@ -54,7 +54,7 @@ impl File {
         return Ok((metadata.len(), None));
     }
 
-    /// Only for a file that nobody has mapped.
+    /// Only for a file that nobody has mapped. Windows refuses to shorten one that is.
     pub(crate) fn set_len(&self, len: u64) -> Result<()> {
         call(Op::Write, &self.path, || self.inner.set_len(len))
     }
@@ -155,12 +155,21 @@ impl File {
 
     pub(super) fn sync_after(&self, first: impl FnOnce() -> io::Result<()>) -> Result<()> {
         let _alone = self.syncing.lock();
-        self.dir.guard_sync(Op::Sync, &self.path, || first().and_then(|()| self.inner.sync_data()))
+        self.dir.guard_sync(Op::Sync, &self.path, || first().and_then(|()| sync_data(&self.inner)))
     }
 
     /// Refuses all writes to the store from now on.
     pub(crate) fn poison(&self, cause: &Error) {
         self.dir.poison(cause);
+    }
+}
+
+pub(super) fn sync_data(file: &fs::File) -> io::Result<()> {
+    match file.sync_data() {
+        // Not every file system there has the full sync, which also empties the drive's cache.
+        #[cfg(target_vendor = "apple")]
+        Err(error) if error.raw_os_error() == Some(libc::ENOTSUP) => Ok(rustix::fs::fsync(file)?),
+        result => result,
     }
 }
 

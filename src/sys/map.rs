@@ -28,14 +28,17 @@ pub(crate) struct Map(MmapRaw);
 
 impl Map {
     /// Maps `len` bytes of `file`, which may still be shorter. Touching the mapping beyond the
-    /// end of the file is a signal, so callers keep track of that end.
+    /// end of the file is a signal, so callers keep track of that end. On Windows a writer's file
+    /// is lengthened instead, and a reader's mapping is shortened.
     pub(crate) fn file(file: &File, len: usize, access: Access) -> Result<Self> {
         call(Op::Map, file.path(), || {
             let mut options = MmapOptions::new();
-            // Windows grows the file under a writer's mapping, and refuses a reader's that is
-            // longer than the file.
-            let short = cfg!(windows) && access == Access::Read;
-            options.len(if short { len.min(file.inner.metadata()?.len() as usize) } else { len });
+            // Windows refuses a mapping that is longer than its file.
+            let held = if cfg!(windows) { file.inner.metadata()?.len() as usize } else { len };
+            if access == Access::Write && held < len {
+                file.inner.set_len(len as u64)?;
+            }
+            options.len(if access == Access::Write { len } else { len.min(held) });
             match access {
                 Access::Read => options.map_raw_read_only(&file.inner).map(Self),
                 Access::Write => options.map_raw(&file.inner).map(Self),

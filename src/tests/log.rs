@@ -1,8 +1,8 @@
 //! `Log` in the rig, and the faults that only a log has.
 
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::{fs, io, thread};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{fs, io};
 
 use super::rig::failing::{kill, watch};
 use super::rig::{Address, Item, Subject, common_methods, read_files, scratch, suite, write_files};
@@ -183,6 +183,9 @@ fn recovery_opens_only_the_last_segment() {
 #[test]
 #[cfg(unix)]
 fn a_plain_copy_beside_a_writer_is_a_prefix() {
+    use std::sync::atomic::AtomicBool;
+    use std::thread;
+
     for round in 0..20 {
         let (dir, copies, done) = (scratch(), scratch(), AtomicBool::new(false));
         let options =

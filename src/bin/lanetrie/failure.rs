@@ -66,9 +66,12 @@ impl From<Error> for Failure {
                 Code::NeedsRecovery
                     .because(format!("{path} needs recovery, as {why}; run `lanetrie recover`"))
             }
-            Error::TooLarge { .. } | Error::Mismatch { .. } => Code::Usage.because(error),
+            Error::TooLarge { .. }
+            | Error::Mismatch { .. }
+            | Error::Unsupported { .. }
+            | Error::Diverged { .. } => Code::Usage.because(error),
             // One of ours, on its way through a `Read`.
-            Error::Io { source, .. }
+            Error::Source { source, .. }
                 if source.get_ref().is_some_and(|inner| inner.is::<Self>()) =>
             {
                 source.into()

@@ -212,7 +212,7 @@ impl Loader<'_> {
                 }
                 Ok(log.append(&record).map(drop)?)
             }
-            (Store::Objects(it), Key::Number(id), _) => Ok(it.restore(*id, value)?),
+            (Store::Objects(it), Key::Number(id), _) => Ok(it.put_at(*id, value)?),
             (Store::Content(it), Key::Digest(wanted), _) => Ok(it
                 .put(Checked { value, hasher: blake3::Hasher::new(), wanted: *wanted })
                 .map(drop)?),
@@ -243,7 +243,7 @@ fn skip_to(log: &Log, seq: u64) -> Result {
         return Err(Code::Usage
             .because(format!("{seq} is far beyond the log's next number, {}", log.len())));
     }
-    Ok((log.len()..seq).try_for_each(|_| log.skip().map(drop))?)
+    Ok(log.skip_to(seq)?)
 }
 
 fn digest(bytes: impl Read) -> io::Result<blake3::Hash> {

@@ -44,7 +44,7 @@ pub fn stat(dir: &Path, json: bool, out: &mut Output) -> Result {
     }?;
     let counts = [("len", len), ("bytes_on_disk", bytes)].into_iter().chain(more);
     rows.extend(counts.map(|(name, count)| (name, json!(count))));
-    if let Some(trie) = trie {
+    if let Some(trie) = &trie {
         rows.extend([("pages", json!(trie.pages)), ("leaves", json!(trie.leaves))]);
         rows.extend([("depth", json!(trie.depth)), ("fill", json!(trie.fill))]);
     }

@@ -51,7 +51,7 @@ impl Specimen {
         write_files(dir.path(), &files);
         let recovery = match S::repair(dir.path()) {
             Ok(recovery) => recovery,
-            // Only a file that claims to be another's, or of a later format, stops a repair.
+            // Only a file that claims to be another's stops a repair.
             Err(error) => return assert!(matches!(error, Error::Mismatch { .. }), "{error}"),
         };
         let store = S::open(dir.path()).unwrap();
@@ -160,7 +160,7 @@ pub(in crate::tests) fn a_backup_is_not_updated_after_a_repair_that_lost_data<S:
     assert!(S::repair(dir.path()).unwrap().lost > 0);
 
     let store = S::open_read_only(dir.path()).unwrap();
-    assert!(matches!(store.backup(old.path()), Err(Error::Mismatch { what: "data", .. })));
+    assert!(matches!(store.backup(old.path()), Err(Error::Diverged { .. })));
     S::open_read_only(old.path()).unwrap().assert_has(&items);
     store.backup(new.path()).and_then(|_| store.backup(new.path())).unwrap();
 }

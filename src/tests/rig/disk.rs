@@ -49,7 +49,8 @@ impl Disk {
 
     pub(super) fn observe(&mut self) {
         let mut present = BTreeMap::new();
-        for entry in walkdir::WalkDir::new(&self.root).min_depth(1).into_iter().flatten() {
+        let entries = walkdir::WalkDir::new(&self.root).min_depth(1).into_iter().flatten();
+        for entry in entries.filter(|entry| !super::is_lock_file(entry.file_name())) {
             let found = if entry.file_type().is_dir() {
                 Entry::Folder
             } else {
@@ -168,5 +169,9 @@ fn identity(entry: &walkdir::DirEntry) -> u64 {
     #[cfg(unix)]
     return walkdir::DirEntryExt::ino(entry);
     #[cfg(windows)]
-    return std::os::windows::fs::MetadataExt::creation_time(&entry.metadata().unwrap());
+    {
+        use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+        let handle = same_file::Handle::from_path(entry.path()).unwrap();
+        BuildHasherDefault::<DefaultHasher>::default().hash_one(handle)
+    }
 }

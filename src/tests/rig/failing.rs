@@ -183,7 +183,7 @@ pub(in crate::tests) fn a_full_tmpfs_is_an_error_until_there_is_room<S: Subject>
         command.args(["-t", "tmpfs", "-o", options, "tmpfs"]).arg(dir.path()).stderr(Stdio::null());
         command.status().is_ok_and(|status| status.success())
     };
-    if !mount("size=5m") {
+    if !cfg!(target_os = "linux") || !mount("size=5m") {
         return eprintln!("not run: mounting a tmpfs needs root on Linux");
     }
     let _mounted = Mounted(dir.path());

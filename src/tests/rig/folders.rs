@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::fs;
+use std::path::Path;
 
 use super::{Context, Subject, read_files, scratch, write_files};
 use crate::{Error, Index};
@@ -11,6 +12,7 @@ pub(in crate::tests) fn a_second_writer_is_locked_out<S: Subject>() {
     let dir = root.path().join("store");
     let store = S::open(&dir).unwrap();
     let items = store.fill(0..10);
+    #[cfg_attr(not(unix), allow(unused_mut))]
     let mut spellings = vec![dir.clone(), dir.join("."), dir.join("../store")];
     #[cfg(unix)]
     {
@@ -39,16 +41,25 @@ pub(in crate::tests) fn another_type_or_version_is_refused<S: Subject>() {
     assert!(swapped.to_string().contains(&format!("{expected}, but {found} was expected")));
     assert!(read_files(dir.path()) == files && read_files(other.path()) == others);
 
-    let mut newer = files;
-    let header = newer.get_mut(std::path::Path::new("HEADER")).unwrap();
-    header[8] = 9;
-    let sum = twox_hash::XxHash3_64::oneshot(&header[..72]);
-    header[72..80].copy_from_slice(&sum.to_le_bytes());
-    write_files(dir.path(), &newer);
-    for error in [S::open(dir.path()).err(), S::repair(dir.path()).err()] {
-        assert!(error.unwrap().to_string().contains("format version 9, but 1 was expected"));
-    }
-    assert!(read_files(dir.path()) == newer);
+    let refuses = |name: &Path, at: usize, message: &str, lose_header: bool| {
+        let mut newer = files.clone();
+        let stamp = newer.get_mut(name).unwrap();
+        stamp[at] = 9;
+        let sum = twox_hash::XxHash3_64::oneshot(&stamp[..72]);
+        stamp[72..80].copy_from_slice(&sum.to_le_bytes());
+        newer.retain(|name, _| !lose_header || name != Path::new("HEADER"));
+        write_files(dir.path(), &newer);
+        let opened = S::open(dir.path()).err().filter(|_| !lose_header);
+        for error in opened.into_iter().chain([S::repair(dir.path()).unwrap_err()]) {
+            assert!(matches!(error, Error::Unsupported { .. }), "{error}");
+            assert!(error.to_string().contains(message), "{error}");
+        }
+        assert!(S::open(dir.path()).is_err() && read_files(dir.path()) == newer);
+    };
+    let version = "format version 9, but this build of lanetrie reads 1";
+    refuses("HEADER".as_ref(), 8, version, false);
+    refuses("HEADER".as_ref(), 10, "store type 9", false);
+    refuses(files.keys().last().unwrap(), 8, version, true);
 }
 
 pub(in crate::tests) fn files_of_another_store_are_refused<S: Subject>() {

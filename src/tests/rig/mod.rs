@@ -67,7 +67,13 @@ pub(super) type Files = BTreeMap<PathBuf, Vec<u8>>;
 
 pub(super) fn read_files(dir: &Path) -> Files {
     let read = |entry: fs::DirEntry| Some((entry.file_name().into(), fs::read(entry.path()).ok()?));
-    fs::read_dir(dir).unwrap().filter_map(|entry| read(entry.unwrap())).collect()
+    let entries = fs::read_dir(dir).unwrap().map(Result::unwrap);
+    entries.filter(|entry| !is_lock_file(&entry.file_name())).filter_map(read).collect()
+}
+
+/// These hold no data, and Windows refuses to read them.
+fn is_lock_file(name: &std::ffi::OsStr) -> bool {
+    name == "LOCK" || name == "BEACON"
 }
 
 /// Makes `dir` hold `files` and nothing else.
