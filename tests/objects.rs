@@ -75,7 +75,9 @@ fn a_source_that_fails_leaves_nothing() {
     let store = ObjectStore::open(&dir).unwrap();
     for len in [100, 3 << 20] {
         let source = io::repeat(1).take(len).chain(Then(|| Err(io::Error::other("hung up"))));
-        assert_eq!(store.put(source).unwrap_err().to_string(), "cannot read the source: hung up");
+        let error = store.put(source).unwrap_err();
+        assert!(matches!(error, Error::Source { .. }));
+        assert_eq!(error.to_string(), "cannot read the data to store: hung up");
     }
     assert_eq!((store.len(), blobs(&dir), store.put(io::empty()).unwrap()), (0, 0, 0));
 }

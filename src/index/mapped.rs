@@ -124,11 +124,12 @@ impl<G: Geometry> MappedTrie<G> {
     #[inline(always)]
     pub(crate) fn glance(&self, key: &[u8], value: &mut [u8]) -> Option<bool> {
         let era = self.followed.as_ref().map(Followed::era);
-        let found = self.trie.glance(key, value)?;
-        era.is_none_or(|era| self.has_lasted(era)).then_some(found)
+        let lasts = || era.is_none_or(|era| self.has_lasted(era));
+        lasts().then(|| self.trie.glance(key, value))?.filter(|_| lasts())
     }
 
-    /// Whether a read that began with the root of `era` met no rebuild and no other root.
+    /// Whether a read that began with the root of `era` met no rebuild and no other root. It is
+    /// asked beforehand too: an old root may lie in a hole, which a full tmpfs cannot even read.
     #[inline(always)]
     fn has_lasted(&self, era: Era) -> bool {
         !era.is_rebuilding() && self.trie.era() == era
@@ -175,6 +176,9 @@ impl<G: Geometry> MappedTrie<G> {
         is_sound: impl Fn(&T) -> bool,
     ) -> Result<T> {
         loop {
+            if let Some(behind) = self.followed.as_ref().filter(|f| !self.has_lasted(f.era())) {
+                self.catch_up(behind)?;
+            }
             let before = self.followed.as_ref().map(|f| (f, f.era(), self.trie.pages().end()));
             let result = read(&self.trie);
             let Some((followed, era, end)) = before else { return Ok(result) };

@@ -106,6 +106,18 @@ fn the_root_widens_over_deep_branches_for_every_handle() {
 }
 
 #[test]
+fn recovery_needs_no_new_pages_for_the_root() {
+    let dir = scratch();
+    let root_word = || fs::read(dir.path().join("lane-000000")).unwrap()[ROOT_WORD..][..8].to_vec();
+    let index = Wide::open(dir.path()).unwrap();
+    let items = index.fill(0..1500);
+    let before = root_word();
+    kill(dir.path(), index);
+    Wide::open(dir.path()).unwrap().assert_has(&items);
+    assert_eq!((root_word(), root_bits(dir.path())), (before, 14));
+}
+
+#[test]
 fn a_damaged_root_word_is_an_error_and_costs_nothing() {
     for byte in 0..8 {
         let dir = scratch();

@@ -379,3 +379,26 @@ fn compaction_stops_at_a_damaged_tombstone_and_goes_on_elsewhere() {
     kill(dir.path(), store);
     assert!(!matches!(KvStore::open(&dir).unwrap().get(b"deleted"), Ok(Some(_))));
 }
+
+/// On a tmpfs reading a hole allocates it, and is a signal if there is no room.
+#[test]
+fn an_idle_reader_touches_no_page_that_was_given_back() {
+    let dir = scratch();
+    let store = KvStore::open(&dir).unwrap();
+    let write = |keys: std::ops::Range<u32>, delete: bool| {
+        let batch = store.write_batch().unwrap();
+        for key in keys.map(u32::to_le_bytes) {
+            if delete { batch.delete(&key) } else { batch.put(&key, b"") }.unwrap();
+        }
+        batch.commit().unwrap();
+    };
+    write(0..60_000, false);
+    let readers = [(); 2].map(|()| KvStore::open_read_only(&dir).unwrap());
+    assert!(readers.iter().all(|reader| reader.contains_key(&[0; 4]).unwrap()));
+    write(1..60_000, true);
+    store.compact().and_then(|_| store.close()).unwrap();
+    let size = || KvStore::open_read_only(&dir).unwrap().stats().unwrap().bytes_on_disk;
+    let before = size();
+    assert!(readers[0].contains_key(&[0; 4]).unwrap() && readers[1].list().count() == 1);
+    assert_eq!(size(), before);
+}

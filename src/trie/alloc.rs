@@ -172,6 +172,14 @@ impl Allocator {
         Ok(PageNo(first))
     }
 
+    /// As [`Self::take_run`], but of free pages, if there are such. No lane's head is ever free.
+    pub(super) fn take_free_run(&mut self, count: u32) -> Option<PageNo> {
+        self.free.sort_unstable();
+        let is_run = |run: &[PageNo]| run[run.len() - 1].0 - run[0].0 == count - 1;
+        let at = self.free.windows(count as usize).position(is_run)?;
+        self.free.drain(at..at + count as usize).next()
+    }
+
     /// Hands out the cells for a branch.
     pub(super) fn take_branch<'a>(
         &mut self,

@@ -38,7 +38,7 @@ pub(crate) use hash::Seeds;
 pub(crate) use scan::{Cursor, Step};
 
 use crate::error::{Error, Flaw, Result};
-use crate::lanes::{Page, PageNo, Pages};
+use crate::lanes::{PageNo, Pages};
 use crate::platform::{AtomicU64, FIRST_LANE_PAGES, Mutex};
 
 /// Counters and flags; see `control`.
@@ -89,11 +89,6 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
 
     pub(crate) fn seeds(&self) -> Seeds {
         self.seeds
-    }
-
-    /// One of the pages that every trie has.
-    fn fixed_page(&self, page: PageNo) -> Result<&Page> {
-        self.pages.page(page).ok_or_else(|| self.pages.damage(page.word(0), Flaw::CutShort))
     }
 
     #[cold]

@@ -48,6 +48,10 @@ impl Site {
     }
 }
 
+fn is_crowded(pages: u64, bits: u32) -> bool {
+    pages * 100 > ROOT_LOAD_PERCENT << bits
+}
+
 impl<P: Pages, G: Geometry> Trie<P, G> {
     fn site(&self) -> Result<Site> {
         let site = Site::decode(self.root_word());
@@ -71,17 +75,33 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         self.pages.step();
     }
 
-    /// For a rebuild: an empty root, as wide as suits the pages that are in use.
+    /// For a rebuild: an empty root, as wide as suits the pages that are in use. It goes where the
+    /// old one lay if it can, and is narrower if it must, so that a full disk stops no recovery.
     pub(super) fn reset_root(&self) -> Result<()> {
-        point(self.fixed_page(FIRST_ROOT)?, Pointer(0));
-        self.move_root(Site { first: FIRST_ROOT, bits: FEWEST_BITS });
-        self.fit_root(&mut self.allocator.lock())
+        let allocator = &mut *self.allocator.lock();
+        let pages = allocator.usage().live;
+        let bits = (FEWEST_BITS..).find(|bits| !is_crowded(pages, *bits)).unwrap_or(FEWEST_BITS);
+        let mut site = Site { first: FIRST_ROOT, bits };
+        while site.bits > FEWEST_BITS {
+            let free = allocator.take_free_run(site.pages());
+            match free.map_or_else(|| allocator.take_run(&self.pages, site.pages()), Ok) {
+                Err(error) if error.is_disk_full() => site.bits -= 1,
+                first => {
+                    site.first = first?;
+                    break;
+                }
+            }
+        }
+        let pages = self.pages.run(site.first, site.pages()).ok_or_else(|| self.root_damage())?;
+        point(pages.as_flattened(), Pointer(0));
+        self.move_root(site);
+        Ok(())
     }
 
     /// Widens the root while it is crowded. On a full disk the trie does without, and is deeper.
     pub(super) fn fit_root(&self, allocator: &mut Allocator) -> Result<()> {
         let pages = allocator.usage().live;
-        while self.pages.root().is_some_and(|root| pages * 100 > ROOT_LOAD_PERCENT << root.bits()) {
+        while self.pages.root().is_some_and(|root| is_crowded(pages, root.bits())) {
             match self.widen(allocator) {
                 Err(error) if error.is_disk_full() => break,
                 result => result?,
@@ -123,7 +143,9 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         let width = 1 << (depth_below(depth) - depth - 1);
         let word = (pointer.first_word() + half * width) % PAGE_WORDS;
         let first = Pointer(page[word].load(Ordering::Relaxed));
-        if width == 1 || first.is_leaf() && first.depth() <= depth + 1 {
+        // All cells are compared, so that one damaged depth cannot hide its sound neighbours.
+        let mut cells = page[word..].iter().take(width);
+        if width == 1 || first.is_leaf() && cells.all(|it| it.load(Ordering::Relaxed) == first.0) {
             first
         } else {
             Pointer::branch(pointer.page().word(word))
