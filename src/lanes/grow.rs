@@ -1,14 +1,16 @@
 //! Giving lanes disk space ahead of their use, and taking it back.
 
+use std::ops::Range;
+use std::sync::Arc;
 use std::thread;
 
 use super::{Lanes, PAGE_BYTES, PageNo, STEP, bytes, name};
 use crate::error::{Error, Flaw, Result};
 use crate::platform::stripe;
-use crate::sys::{Access, Advice, File};
+use crate::sys::{Access, Advice, File, Map};
 
-/// From this page on, a lone writer reserves one more step, and has another thread wait while the
-/// system zeroes it, which takes a millisecond or two.
+/// From this page on, one more step is reserved, so that nobody has to wait under a lock while the
+/// system zeroes it, which takes up to a millisecond or two.
 const FAR_AHEAD_FROM: PageNo = PageNo(8 * STEP);
 
 /// How much to make ready beyond the page that is needed.
@@ -16,18 +18,40 @@ const FAR_AHEAD_FROM: PageNo = PageNo(8 * STEP);
 pub(super) enum Ahead {
     Nothing,
     RestOfStep,
+    /// A thread of its own faults the step in.
     RestOfStepInBackground,
+    /// [`Lanes::fault_in`] does. Beside several writers, one more thread only takes a core from them.
+    RestOfStepLater,
+}
+
+/// Who has been asking for pages, and what that has left to do.
+#[derive(Debug, Default)]
+pub(super) struct Demand {
+    /// The thread that asked last, and how often in a row.
+    thread: usize,
+    streak: u64,
+    unfaulted: Option<(Arc<Map>, Range<usize>)>,
 }
 
 impl Lanes {
     /// Reserves space up to `page`, and for what is likely to follow.
     pub(super) fn grow_ahead(&self, page: PageNo) -> Result<()> {
         let far = PageNo(page.0.saturating_add(STEP));
-        let goes_far = self.is_alone() && page >= FAR_AHEAD_FROM && cfg!(target_os = "linux");
-        match goes_far.then(|| self.grow(far, Ahead::RestOfStepInBackground)) {
+        let ahead =
+            if self.is_alone() { Ahead::RestOfStepInBackground } else { Ahead::RestOfStepLater };
+        let goes_far = page >= FAR_AHEAD_FROM && cfg!(target_os = "linux");
+        match goes_far.then(|| self.grow(far, ahead)) {
             Some(Err(error)) if !error.is_disk_full() => Err(error),
             Some(Ok(())) => Ok(()),
             _ => self.grow(page, Ahead::RestOfStep),
+        }
+    }
+
+    /// Faults in the step that was left for later. If nobody does, its first use will.
+    pub(super) fn fault_in(&self) {
+        let unfaulted = self.demand.lock().unfaulted.take();
+        if let Some((map, range)) = unfaulted {
+            map.advise(Advice::Populate, range);
         }
     }
 
@@ -54,11 +78,14 @@ impl Lanes {
             }
             if ahead != Ahead::Nothing && !self.larger_than_memory && head >= STEP {
                 let map = lane.map.clone();
-                let populate = move || map.advise(Advice::Populate, range);
-                // It is only a hint, so nobody waits for it, and it may fail to start.
                 match ahead {
-                    Ahead::RestOfStepInBackground => drop(thread::Builder::new().spawn(populate)),
-                    _ => populate(),
+                    // It is only a hint, so nobody waits for it, and it may fail to start.
+                    Ahead::RestOfStepInBackground => {
+                        let populate = move || map.advise(Advice::Populate, range);
+                        drop(thread::Builder::new().spawn(populate));
+                    }
+                    Ahead::RestOfStepLater => self.demand.lock().unfaulted = Some((map, range)),
+                    _ => map.advise(Advice::Populate, range),
                 }
             }
             self.publish(index, lane, to);
@@ -67,10 +94,9 @@ impl Lanes {
         Ok(())
     }
 
-    /// Whether the calling thread has asked for all recent pages. Beside other writers, one more
-    /// thread only takes a core from them.
+    /// Whether the calling thread has asked for all recent pages.
     fn is_alone(&self) -> bool {
-        let (thread, streak) = &mut *self.asker.lock();
+        let Demand { thread, streak, .. } = &mut *self.demand.lock();
         *streak = if std::mem::replace(thread, stripe()) == *thread { *streak + 1 } else { 0 };
         *streak > u64::from(STEP)
     }

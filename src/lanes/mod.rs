@@ -14,7 +14,7 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use grow::Ahead;
+use grow::{Ahead, Demand};
 pub(crate) use page::{Address, PAGE_BYTES, Page, PageNo, Pages, acquire};
 use root::Anchor;
 pub(crate) use root::Root;
@@ -41,8 +41,7 @@ pub(crate) struct Lanes {
     maps: [OnceLock<Lane>; LANES],
     /// Held while lanes are added or grown. Pages below this one are known to have disk space.
     reserved: Mutex<PageNo>,
-    /// The thread that last asked for a page, and how often in a row.
-    asker: Mutex<(usize, u64)>,
+    demand: Mutex<Demand>,
 }
 
 #[derive(Debug)]
@@ -70,7 +69,7 @@ impl Lanes {
             larger_than_memory,
             maps,
             reserved,
-            asker: Mutex::default(),
+            demand: Mutex::default(),
         }
     }
 
@@ -224,6 +223,10 @@ impl Pages for Lanes {
 
     fn reserve(&self, page: PageNo) -> Result<()> {
         self.grow_ahead(page)
+    }
+
+    fn finish_reserving(&self) {
+        self.fault_in();
     }
 
     #[cold]

@@ -26,6 +26,10 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     /// Splits or copies the leaf for `hash`, if it is still full. The caller then tries again.
     #[inline(never)]
     pub(super) fn make_room(&self, hash: Hash) -> Result<()> {
+        self.split_if_full(hash).map(|()| self.pages.finish_reserving())
+    }
+
+    fn split_if_full(&self, hash: Hash) -> Result<()> {
         let place = self.walk(hash.route()).map_err(|fault| self.error(fault))?;
         let Some(_shard) = place.lock() else { return Ok(()) };
         let has_room = |group| !place.leaf.tags(group).matching(Tag::VACANT).is_empty();
