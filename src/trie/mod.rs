@@ -37,7 +37,7 @@ pub(crate) use geometry::{Fixed, Geometry, MAX_ENTRY_SIZE, MAX_PAIR_SIZE};
 pub(crate) use hash::Seeds;
 pub(crate) use scan::{Cursor, Step};
 
-use crate::error::{Error, Flaw, Result};
+use crate::error::{Error, Flaw};
 use crate::lanes::{PageNo, Pages};
 use crate::platform::{AtomicU64, FIRST_LANE_PAGES, Mutex};
 
