@@ -159,6 +159,11 @@
 //! | Open files | About 30 for a store, and one for each shard |
 //! | Target | 64-bit, little-endian. Tested on Linux; written for macOS and Windows too. |
 //!
+//! Inserts are scattered over the trie's pages, and Linux lets only a fifth of the memory wait for
+//! the disk (`vm.dirty_ratio`). So a sustained load slows down once the trie passes a tenth of the
+//! memory, and goes at the disk's pace beyond a fifth. Lookups are not held up. If several large
+//! stores that are written at once share that fifth, give them [`Options::larger_than_memory`].
+//!
 //! # When not to use it
 //!
 //! - You need range scans or keys in order. A hash trie has no order.

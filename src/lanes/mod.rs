@@ -6,6 +6,7 @@
 
 mod grow;
 mod page;
+mod paging;
 mod root;
 mod table;
 mod words;
@@ -25,7 +26,7 @@ use crate::error::{Error, Flaw, Result};
 use crate::folder::{FileName, Folder, Role};
 use crate::platform::{AtomicU64, Ordering};
 use crate::report::Report;
-use crate::sys::{Access, Advice, File, Map};
+use crate::sys::{Access, File, Map};
 
 /// Disk space is reserved this many pages ahead: one huge page.
 const STEP: u32 = 512;
@@ -145,11 +146,7 @@ impl Lanes {
             (Some(file), Some(folder)) => Map::file(file, len, folder.access())?,
             _ => Map::anonymous(len)?,
         };
-        if self.larger_than_memory {
-            map.advise(Advice::Random, 0..len);
-        } else if len >= bytes(STEP) {
-            map.advise(Advice::Huge, 0..len);
-        }
+        self.choose_page_size(index, &map);
         Ok(self.maps[index].get_or_init(|| Lane { map: map.into(), file }))
     }
 
@@ -244,11 +241,12 @@ impl Pages for Lanes {
     #[inline(always)]
     fn read_ahead(&self, page: PageNo) {
         if self.larger_than_memory {
-            let (lane, index) = page.locate();
-            if let Some(lane) = self.maps[lane].get() {
-                lane.map.advise(Advice::WillNeed, index * PAGE_BYTES..(index + 1) * PAGE_BYTES);
-            }
+            self.fetch(page, 1);
         }
+    }
+
+    fn scanning(&self, page: PageNo) {
+        self.fetch_for_scan(page);
     }
 
     #[cfg(test)]

@@ -90,6 +90,9 @@ pub(crate) trait Pages {
     #[inline(always)]
     fn read_ahead(&self, _page: PageNo) {}
 
+    /// Hints that all pages are being read in order, and that `page` is next.
+    fn scanning(&self, _page: PageNo) {}
+
     /// Marks a moment within a change at which the crash tests take the power away.
     #[inline(always)]
     fn step(&self) {}

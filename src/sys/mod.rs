@@ -4,12 +4,14 @@
 #![allow(unsafe_code)]
 
 mod dir;
+mod dirty;
 mod file;
 mod lock;
 mod map;
 pub(crate) mod seam;
 
 pub(crate) use dir::{Dir, TEMP_SUFFIX};
+pub(crate) use dirty::dirty_limit;
 pub(crate) use file::{Access, File};
 pub(crate) use lock::WriterLock;
 pub(crate) use map::{Advice, Map};

@@ -46,9 +46,8 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         self.begin_rebuild()?;
         let mut salvage = Salvage::default();
         let (mut sound, mut spare, mut free) = (Vec::new(), Vec::new(), Vec::new());
-        for leaf in
-            (FIRST_FREE.0..self.pages.end().0).filter_map(|number| self.as_leaf(PageNo(number)))
-        {
+        let all = (FIRST_FREE.0..self.pages.end().0).map(PageNo);
+        for leaf in all.inspect(|page| self.pages.scanning(*page)).filter_map(|n| self.as_leaf(n)) {
             match self.judge(leaf, &mut salvage) {
                 Some(leaf) => sound.push(leaf),
                 None if self.has_entries(leaf) => spare.push(leaf.number),
