@@ -239,10 +239,12 @@ impl Pages for Lanes {
     }
 
     #[inline(always)]
+    fn is_mostly_on_disk(&self) -> bool {
+        self.larger_than_memory
+    }
+
     fn read_ahead(&self, page: PageNo) {
-        if self.larger_than_memory {
-            self.fetch(page, 1);
-        }
+        self.fetch(page, 1);
     }
 
     fn scanning(&self, page: PageNo) {

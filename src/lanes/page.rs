@@ -86,8 +86,13 @@ pub(crate) trait Pages {
     #[inline(always)]
     fn prefetch<T>(_address: *const T) {}
 
-    /// Hints that `page`, which may not be in memory, will be read soon.
+    /// Whether [`Self::read_ahead`] is worth its system call.
     #[inline(always)]
+    fn is_mostly_on_disk(&self) -> bool {
+        false
+    }
+
+    /// Hints that `page`, which may not be in memory, will be read soon.
     fn read_ahead(&self, _page: PageNo) {}
 
     /// Hints that all pages are being read in order, and that `page` is next.

@@ -14,6 +14,9 @@ const GAP: usize = 10;
 /// Keys in the pipeline together.
 pub(crate) const FLIGHT: usize = (3 * GAP + 1).next_power_of_two();
 
+/// Keys whose leaves are asked from the disk together.
+const DISK_RUN: usize = 256;
+
 /// Pairs that are grouped by hash together, which takes 24 bytes of heap each.
 const ROUND: usize = 1 << 21;
 
@@ -30,6 +33,9 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         let (mut hashes, mut leaves) = ([Hash::default(); FLIGHT], [None; FLIGHT]);
         for tick in 0..count + 3 * GAP {
             let stage = |stage: usize| Some(tick.wrapping_sub(stage * GAP)).filter(|n| *n < count);
+            if tick % DISK_RUN == 0 && self.pages.is_mostly_on_disk() {
+                self.fetch_leaves((tick..count.min(tick + DISK_RUN)).map(&hash));
+            }
             if let Some(index) = stage(0) {
                 hashes[index % FLIGHT] = hash(index);
                 self.root_cell(hashes[index % FLIGHT].route()).inspect(|at| P::prefetch(at.word));
@@ -49,10 +55,16 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         Ok(())
     }
 
+    #[inline(never)]
+    fn fetch_leaves(&self, hashes: impl Iterator<Item = Hash>) {
+        for place in hashes.filter_map(|hash| self.walk(hash.route()).ok()) {
+            self.pages.read_ahead(place.leaf.number);
+        }
+    }
+
     #[inline(always)]
     fn prefetch_tags(&self, hash: Hash) -> Option<Leaf<'_, G>> {
         let leaf = self.walk(hash.route()).ok()?.leaf;
-        self.pages.read_ahead(leaf.number);
         let group = hash.home(self.geometry.slots()).0 / GROUP;
         P::prefetch(leaf.page.as_ptr().wrapping_add(HEADER_WORDS + group));
         Some(leaf)

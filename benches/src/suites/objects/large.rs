@@ -46,7 +46,9 @@ fn through<S: Subject>(args: &Args, source: &Source) -> Result<Figures> {
     // Streaming allocates so seldom that counting does not slow it.
     let gauge = Gauge::start();
     let store = S::open(&dir.path().join("store"), Durable::OnPut)?;
+    source.warm_memory()?;
     let (id, time_in) = timed(|| store.put_from(File::open(&source.path)?))?;
+    source.warm_memory()?;
     let ((), time_out) = timed(|| save(store.reader(&id)?, &target))?;
     let peak = gauge.peak_bytes();
     store.close()?;
@@ -61,6 +63,7 @@ fn through<S: Subject>(args: &Args, source: &Source) -> Result<Figures> {
 fn copy(args: &Args, source: &Source) -> Result<Figures> {
     let dir = args.scratch()?;
     let target = dir.path().join("copy");
+    source.warm_memory()?;
     let ((), time) =
         timed(|| save(BufReader::with_capacity(CHUNK, File::open(&source.path)?), &target))?;
     source.check(&target)?;
@@ -102,6 +105,14 @@ impl Source {
 
     fn bytes(&self) -> u64 {
         self.chunks * CHUNK as u64
+    }
+
+    /// Fills and frees as much page cache as a copy takes. A virtual machine's host takes back
+    /// memory that has long been free, and whoever used it first would pay for getting it again.
+    fn warm_memory(&self) -> Result<()> {
+        let mut file = tempfile::tempfile_in(self.path.with_file_name(""))?;
+        let chunk = vec![1; CHUNK];
+        Ok((0..self.chunks).try_for_each(|_| file.write_all(&chunk))?)
     }
 
     fn check(&self, copy: &Path) -> Result<()> {
