@@ -161,8 +161,9 @@
 //!
 //! Inserts are scattered over the trie's pages, and Linux lets only a fifth of the memory wait for
 //! the disk (`vm.dirty_ratio`). So a sustained load slows down once the trie passes a tenth of the
-//! memory, and goes at the disk's pace beyond a fifth. Lookups are not held up. If several large
-//! stores that are written at once share that fifth, give them [`Options::larger_than_memory`].
+//! memory, and goes at the disk's pace beyond a fifth. What lies beyond that tenth is read from disk
+//! a page at a time. If the trie has less than that fifth to itself, because of other large stores or
+//! a container's memory limit, and a load is slow, set [`Options::larger_than_memory`].
 //!
 //! # When not to use it
 //!

@@ -223,8 +223,9 @@ impl<G: Geometry> MappedTrie<G> {
     /// The trie a leaf at a time.
     pub(crate) fn steps(&self, thorough: bool) -> impl Iterator<Item = Step> + '_ {
         let mut next = Some(Cursor::START);
-        std::iter::from_fn(move || {
+        (0..=u32::MAX).map_while(move |taken| {
             let cursor = next?;
+            self.trie.pages().fetch_for_walk(taken);
             let step = self
                 .read_until(|trie| trie.scan(cursor, thorough), |step| step.damage.is_empty())
                 .unwrap_or_else(|error| Step { damage: vec![error], ..Step::default() });

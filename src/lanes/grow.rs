@@ -9,8 +9,8 @@ use crate::error::{Error, Flaw, Result};
 use crate::platform::stripe;
 use crate::sys::{Access, Advice, File, Map};
 
-/// From this page on, one more step is reserved, so that nobody has to wait under a lock while the
-/// system zeroes it, which takes up to a millisecond or two.
+/// From this page on, one more step is reserved, so that splits need not wait while the system
+/// zeroes it, which takes up to a millisecond or two.
 const FAR_AHEAD_FROM: PageNo = PageNo(8 * STEP);
 
 /// How much to make ready beyond the page that is needed.

@@ -177,8 +177,9 @@ impl Lanes {
 
     /// Has the next sync write every page, also those that a failed sync left marked as written.
     pub(crate) fn touch_all(&self) {
-        let pages = PageNo::head_of(0).0..self.reserved.lock().0;
-        pages.filter_map(|page| self.page(PageNo(page))).for_each(|page| touch(&page[0]));
+        let pages = (PageNo::head_of(0).0..self.reserved.lock().0).map(PageNo);
+        let pages = pages.inspect(|page| self.scanning(*page)).filter_map(|page| self.page(page));
+        pages.for_each(|page| touch(&page[0]));
     }
 
     /// Checks the stamps of the files as they are on disk now.

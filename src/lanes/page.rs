@@ -76,7 +76,7 @@ pub(crate) trait Pages {
     /// Makes all pages up to `page` exist, with disk space behind them.
     fn reserve(&self, page: PageNo) -> Result<()>;
 
-    /// Hints that no lock is held, so that slow work which [`Self::reserve`] put off can be done.
+    /// Hints that the trie's locks are free, so that what [`Self::reserve`] put off can be done.
     fn finish_reserving(&self) {}
 
     /// Names the file and the offset of a flaw.

@@ -55,6 +55,15 @@ impl Lanes {
             self.fetch(ahead, SCAN_RUN);
         }
     }
+
+    /// The same for a walk through all leaves, which meets pages in no order. Each of its first
+    /// steps fetches one more run.
+    pub(crate) fn fetch_for_walk(&self, step: u32) {
+        let first = PageNo(self.first_small().0.saturating_add(step.saturating_mul(SCAN_RUN)));
+        if !self.larger_than_memory && (PageNo::head_of(0)..self.end()).contains(&first) {
+            self.fetch(first, SCAN_RUN);
+        }
+    }
 }
 
 #[cfg(test)]
@@ -71,10 +80,10 @@ mod tests {
     }
 
     #[test]
-    #[cfg(target_os = "linux")]
-    fn only_lanes_on_disk_are_limited() {
-        let limit = sys::dirty_limit().expect("Linux tells its limit");
-        assert!(first_small(Some(limit)) < first_small(None));
+    fn the_limit_is_the_systems_and_spares_lanes_in_memory() {
+        let counters = std::fs::read_to_string("/proc/vmstat").unwrap_or_default();
+        let is_limited = first_small(sys::dirty_limit()) < first_small(None);
+        assert_eq!(is_limited, counters.contains("nr_dirty_threshold"));
         assert_eq!(Lanes::new(None, false).first_small(), first_small(None));
     }
 }
