@@ -159,7 +159,11 @@ fn readers_see_whole_batches(keys: u32, rounds: u32) {
                 }
             }
         };
-        thread::scope(|scope| (0..3).for_each(|first| drop(scope.spawn(move || fill(first)))));
+        // Joined one by one, as ThreadSanitizer does not see the end of a scope.
+        thread::scope(|scope| {
+            let fillers = [0, 1, 2].map(|first| scope.spawn(move || fill(first)));
+            fillers.into_iter().for_each(|filler| filler.join().unwrap());
+        });
         batch.commit().unwrap();
     };
     let read = |store: &KvStore, seed| {
