@@ -188,7 +188,12 @@ pub(in crate::tests) fn a_full_tmpfs_is_an_error_until_there_is_room<S: Subject>
     }
     let _mounted = Mounted(dir.path());
     fill_the_disk::<S>(dir.path(), || (), || assert!(mount("remount,size=64m")));
-    assert!(mount("remount,ro"));
+    // Another test's child holds our descriptors between its fork and its exec.
+    let read_only_after = |millis| {
+        std::thread::sleep(std::time::Duration::from_millis(millis));
+        mount("remount,ro")
+    };
+    assert!([0, 10, 100, 1000, 5000].into_iter().any(read_only_after), "a file is still open");
     S::open_read_only(dir.path()).unwrap().assert_sound();
 }
 
