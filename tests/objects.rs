@@ -190,7 +190,11 @@ fn a_compacted_backup_is_adopted_and_later_writes_stand() {
     assert_eq!((store.adopt(&backup).unwrap().segments, blobs(&dir)), (0, 6));
     assert!(store.backup(&backup).unwrap().copied_bytes < 45_000);
     store.compact().unwrap();
-    assert!(matches!(store.adopt(&backup), Err(Error::Diverged { .. })));
+    let error = store.adopt(&backup).unwrap_err();
+    assert!(
+        matches!(error, Error::Diverged { cause, .. } if cause.contains("segments")),
+        "{error}"
+    );
 
     drop(store);
     fs::remove_file(dir.path().join("lane-000000")).unwrap();

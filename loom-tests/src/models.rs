@@ -56,18 +56,24 @@ fn a_read_during_an_insert_sees_all_or_nothing() {
     });
 }
 
-#[test]
-fn a_read_during_a_split_and_the_reuse_of_its_leaf_finds_its_key() {
+/// Reads each key of a leaf while the writer does `first`, splits the leaf and reuses it.
+fn read_during_split_and_reuse(first: fn(&Tiny)) {
     // The first split leaves both keys in one half, so the second follows, into the first leaf.
     let [a, b, c] = keys([0b0000, 0b0100, 0b0001]);
     for key in [a, b] {
         check(3, move || {
             let trie = Tiny::new(Reuse::AtOnce, &[a, b]);
             let reader = trie.spawn(move |trie| trie.get(key));
+            first(&trie);
             trie.add(c);
             assert_eq!(reader.join().unwrap(), Some(value_of(key)));
         });
     }
+}
+
+#[test]
+fn a_read_during_a_split_and_the_reuse_of_its_leaf_finds_its_key() {
+    read_during_split_and_reuse(|_| ());
 }
 
 #[test]
@@ -107,17 +113,8 @@ fn two_splits_under_one_branch_lose_nothing() {
 
 #[test]
 fn a_read_that_began_at_an_old_root_finds_its_key() {
-    // The old root keeps its pointer to the leaf, which is split and then reused.
-    let [a, b, c] = keys([0b0000, 0b0100, 0b0001]);
-    for key in [a, b] {
-        check(3, move || {
-            let trie = Tiny::new(Reuse::AtOnce, &[a, b]);
-            let reader = trie.spawn(move |trie| trie.get(key));
-            trie.0.widen_root().unwrap();
-            trie.add(c);
-            assert_eq!(reader.join().unwrap(), Some(value_of(key)));
-        });
-    }
+    // The old root keeps its pointer to the leaf.
+    read_during_split_and_reuse(|trie| trie.0.widen_root().unwrap());
 }
 
 #[test]

@@ -19,7 +19,7 @@ use super::pointer::{Pointer, depth_below};
 use super::{FIRST_ROOT, Trie};
 use crate::error::Result;
 use crate::lanes::{PageNo, Pages};
-use crate::platform::{Ordering, PAGE_WORDS, ROOT_LOAD_PERCENT};
+use crate::platform::{AtomicU64, Ordering, PAGE_WORDS, ROOT_LOAD_PERCENT};
 
 /// The narrowest root fills a page.
 const FEWEST_BITS: u32 = PAGE_WORDS.ilog2();
@@ -54,9 +54,13 @@ fn is_crowded(pages: u64, bits: u32) -> bool {
 
 impl<P: Pages, G: Geometry> Trie<P, G> {
     fn site(&self) -> Result<Site> {
-        let site = Site::decode(self.root_word());
-        site.filter(|site| self.pages.run(site.first, site.pages()).is_some())
-            .ok_or_else(|| self.root_damage())
+        let site = Site::decode(self.root_word()).ok_or_else(|| self.root_damage())?;
+        self.cells_at(site).map(|_| site)
+    }
+
+    fn cells_at(&self, site: Site) -> Result<&[AtomicU64]> {
+        let pages = self.pages.run(site.first, site.pages());
+        pages.map(<[_]>::as_flattened).ok_or_else(|| self.root_damage())
     }
 
     /// Fails unless the control page names a root that exists.
@@ -92,8 +96,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
                 }
             }
         }
-        let pages = self.pages.run(site.first, site.pages()).ok_or_else(|| self.root_damage())?;
-        point(pages.as_flattened(), Pointer(0));
+        point(self.cells_at(site)?, Pointer(0));
         self.move_root(site);
         Ok(())
     }
@@ -122,9 +125,9 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         let old = self.pages.root().ok_or_else(|| self.root_damage())?;
         let mut site = Site { first: FIRST_ROOT, bits: old.bits() + 1 };
         site.first = allocator.take_run(&self.pages, site.pages())?;
-        let pages = self.pages.run(site.first, site.pages()).ok_or_else(|| self.root_damage())?;
+        let cells = self.cells_at(site)?;
         before_overwriting();
-        for (cell, pair) in old.cells().iter().zip(pages.as_flattened().chunks(2)) {
+        for (cell, pair) in old.cells().iter().zip(cells.chunks(2)) {
             let pointer = Pointer(cell.load(Ordering::Relaxed));
             for (half, cell) in pair.iter().enumerate() {
                 cell.store(self.half_of(pointer, old.bits(), half).0, Ordering::Relaxed);

@@ -160,7 +160,8 @@ pub(in crate::tests) fn a_backup_is_not_updated_after_a_repair_that_lost_data<S:
     assert!(S::repair(dir.path()).unwrap().lost > 0);
 
     let store = S::open_read_only(dir.path()).unwrap();
-    assert!(matches!(store.backup(old.path()), Err(Error::Diverged { .. })));
+    let error = store.backup(old.path()).unwrap_err();
+    assert!(matches!(error, Error::Diverged { cause, .. } if cause.contains("repair")), "{error}");
     S::open_read_only(old.path()).unwrap().assert_has(&items);
     store.backup(new.path()).and_then(|_| store.backup(new.path())).unwrap();
 }
