@@ -89,6 +89,13 @@ pub enum Error {
     },
     /// A write was asked of a read-only handle.
     ReadOnly,
+    /// A write was asked of a handle that a forked child inherited. It belongs to the parent, and
+    /// the child may only read through it.
+    #[non_exhaustive]
+    Forked {
+        /// The store's folder.
+        path: PathBuf,
+    },
     /// An earlier sync failed, or a write could be neither finished nor undone. The handle refuses
     /// writes until the store is reopened.
     #[non_exhaustive]
@@ -154,6 +161,11 @@ impl fmt::Display for Error {
                 path.display()
             ),
             Self::ReadOnly => f.write_str("the store was opened read-only"),
+            Self::Forked { path } => write!(
+                f,
+                "{} was opened before a fork, and only the parent may write through that handle; open the store after forking",
+                path.display()
+            ),
             Self::Poisoned { cause } => write!(
                 f,
                 "writes are refused until the store is reopened, because of an earlier failure: {cause}"
@@ -170,9 +182,10 @@ impl fmt::Display for Error {
 }
 
 impl std::error::Error for Error {
+    /// The message has the system's answer in it already, so the chain goes on behind that.
     fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
         match self {
-            Self::Io { source, .. } | Self::Source { source } => Some(source),
+            Self::Io { source, .. } | Self::Source { source } => source.source(),
             _ => None,
         }
     }
@@ -183,6 +196,7 @@ impl From<Error> for io::Error {
         let kind = match &error {
             Error::Io { source, .. } | Error::Source { source } => source.kind(),
             Error::Unsupported { .. } => io::ErrorKind::Unsupported,
+            Error::Locked { .. } => io::ErrorKind::WouldBlock,
             Error::NoStore { .. } => io::ErrorKind::NotFound,
             Error::Damaged(_) | Error::Mismatch { .. } => io::ErrorKind::InvalidData,
             _ => io::ErrorKind::Other,
@@ -226,6 +240,10 @@ impl fmt::Display for Damage {
         let path = self.path.display();
         match self.flaw {
             Flaw::Missing => write!(f, "{path} is missing"),
+            Flaw::Age => write!(
+                f,
+                "{path} is older or newer than the store's other files, as in a copy that is incomplete"
+            ),
             flaw => write!(f, "{path} is damaged at byte {}: {flaw}", self.offset),
         }
     }
@@ -251,6 +269,9 @@ pub enum Flaw {
     Record,
     /// Fewer entries are found than were stored.
     Count,
+    /// The file is older or newer than the rest of the store, as in a copy that was made while the
+    /// store was being written, or that skipped some files.
+    Age,
 }
 
 impl Flaw {
@@ -271,6 +292,7 @@ impl fmt::Display for Flaw {
             Self::Entry => "an entry fails its check",
             Self::Record => "a record fails its checksum",
             Self::Count => "the entries found do not match the number stored",
+            Self::Age => "it is older or newer than the store's other files",
         })
     }
 }

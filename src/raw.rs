@@ -25,6 +25,7 @@ use crate::index::{self, IndexStats, Inserted};
 use crate::options::{Durability, Options};
 #[cfg(feature = "slots")]
 use crate::slots::{self, SlotStats};
+use crate::sys::Dir;
 use crate::trie::{Geometry, MAX_PAIR_SIZE};
 
 /// Says what the folder `dir` holds. It reads one file's first bytes, takes no lock, and also
@@ -34,7 +35,7 @@ use crate::trie::{Geometry, MAX_PAIR_SIZE};
 ///
 /// [`NoStore`](Error::NoStore) if it holds no store.
 pub fn inspect(dir: impl AsRef<Path>) -> Result<Schema> {
-    Folder::schema_at(dir.as_ref())
+    Folder::schema_in(&Dir::open(dir.as_ref(), false)?)
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -60,8 +61,9 @@ impl Sizes {
         Ok(Self(key, value))
     }
 
-    fn at(dir: &Path) -> Result<Self> {
-        inspect(dir).and_then(|schema| Self::new(schema.key_size.into(), schema.value_size.into()))
+    fn of(dir: &Dir) -> Result<Self> {
+        Folder::schema_in(dir)
+            .and_then(|schema| Self::new(schema.key_size.into(), schema.value_size.into()))
     }
 
     fn check(self, store: &impl Durable, key: &[u8], value: Option<&[u8]>) -> Result<()> {
@@ -73,8 +75,11 @@ impl Sizes {
 
 macro_rules! raw_methods {
     ($engine:ty) => {
-        fn start(dir: &Path, intent: Intent, options: &Options) -> Result<$engine> {
-            <$engine>::open(dir, Sizes::at(dir)?, intent, options)
+        const CREATES: bool = false;
+
+        fn start(dir: Dir, intent: Intent, options: &Options) -> Result<$engine> {
+            let sizes = Sizes::of(&dir)?;
+            <$engine>::open(dir, sizes, intent, options)
         }
 
         /// Opens for writing a store with these sizes in bytes, and creates it if there is none.
@@ -85,14 +90,15 @@ macro_rules! raw_methods {
             options: Options,
         ) -> Result<Self> {
             let sizes = Sizes::new(key_size, value_size)?;
-            let engine = <$engine>::open(dir.as_ref(), sizes, options.intent(), &options)?;
+            let intent = options.intent();
+            let engine = <$engine>::open(intent.open_dir(dir.as_ref())?, sizes, intent, &options)?;
             Ok(Self { engine: Handle::new(engine, options.durability_or(Self::DURABILITY))? })
         }
 
         common_methods!();
 
         fn check(&self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
-            self.engine.geometry().check(&*self.engine, key, value)
+            self.engine.opened().geometry().check(self.engine.opened(), key, value)
         }
     };
 }
@@ -112,7 +118,7 @@ impl RawIndex {
     pub fn insert(&self, key: &[u8], value: &[u8]) -> Result<Inserted<Vec<u8>>> {
         self.check(key, Some(value))?;
         let mut existing = vec![0; value.len()];
-        let new = self.engine.insert(key, value, &mut existing)?;
+        let new = self.engine.writing()?.insert(key, value, &mut existing)?;
         self.engine.wrote(1)?;
         Ok(if new { Inserted::New } else { Inserted::Existing(existing) })
     }
@@ -120,18 +126,19 @@ impl RawIndex {
     /// As [`Index::get`](crate::Index::get).
     pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
         self.check(key, None)?;
-        let mut value = vec![0; self.engine.geometry().value_size()];
-        Ok(self.engine.mapped.get(key, &mut value)?.then_some(value))
+        let mut value = vec![0; self.engine.opened().geometry().value_size()];
+        Ok(self.engine.reading()?.mapped.get(key, &mut value)?.then_some(value))
     }
 
     /// As [`Index::iter`](crate::Index::iter).
     pub fn iter(&self) -> impl Iterator<Item = Result<(Vec<u8>, Vec<u8>)>> + '_ {
-        self.engine.mapped.iter(|key, value| (key.to_vec(), value.to_vec()))
+        self.engine
+            .iterate(|engine| engine.mapped.iter(|key, value| (key.to_vec(), value.to_vec())))
     }
 
     /// As [`Index::stats`](crate::Index::stats).
     pub fn stats(&self) -> Result<IndexStats> {
-        self.engine.stats()
+        self.engine.reading()?.stats()
     }
 }
 
@@ -164,24 +171,24 @@ impl RawSlotStore {
 
     fn write(&self, key: &[u8], value: Option<&[u8]>) -> Result<bool> {
         self.check(key, value)?;
-        let found = self.engine.write(key, value, |_| true)? == Some(true);
+        let found = self.engine.writing()?.write(key, value, |_| true)? == Some(true);
         self.engine.wrote(1).map(|()| found)
     }
 
     /// As [`SlotStore::get`](crate::SlotStore::get).
     pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
         self.check(key, None)?;
-        self.engine.get(key, <[u8]>::to_vec)
+        self.engine.reading()?.get(key, <[u8]>::to_vec)
     }
 
     /// As [`SlotStore::iter`](crate::SlotStore::iter).
     pub fn iter(&self) -> impl Iterator<Item = Result<(Vec<u8>, Vec<u8>)>> + '_ {
-        self.engine.iter(|key, value| (key.to_vec(), value.to_vec()))
+        self.engine.iterate(|engine| engine.iter(|key, value| (key.to_vec(), value.to_vec())))
     }
 
     /// As [`SlotStore::stats`](crate::SlotStore::stats).
     pub fn stats(&self) -> Result<SlotStats> {
-        self.engine.stats()
+        self.engine.reading()?.stats()
     }
 }
 

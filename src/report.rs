@@ -74,7 +74,10 @@ pub struct Recovery {
 impl Recovery {
     pub(crate) fn may_have_lost(&self) -> bool {
         self.lost > 0
-            || self.problems.iter().any(|it| matches!(it.flaw, Flaw::Missing | Flaw::CutShort))
+            || self
+                .problems
+                .iter()
+                .any(|it| matches!(it.flaw, Flaw::Missing | Flaw::CutShort | Flaw::Age))
     }
 }
 

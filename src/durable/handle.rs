@@ -1,56 +1,27 @@
 //! Owns an open store: syncs it as its [`Durability`] says, and closes it when dropped.
 
-use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 
+use super::current::Successor;
+use super::engine::Durable;
 use crate::error::{Error, Result};
-use crate::folder::Folder;
 use crate::options::Durability;
-use crate::report::Backup;
-
-/// The inside of a store.
-pub(crate) trait Durable: Send + Sync + 'static {
-    /// `None` in memory.
-    fn folder(&self) -> Option<&Folder>;
-
-    /// The folder, if anything has been written to it. Fails if a sync has failed.
-    fn written_folder(&self) -> Result<Option<&Folder>> {
-        let Some(folder) = self.folder() else { return Ok(None) };
-        folder.dir().check_healthy()?;
-        Ok(folder.is_writing().then_some(folder))
-    }
-
-    /// Makes all writes that have returned durable.
-    fn flush(&self) -> Result<()>;
-
-    /// Flushes and marks the store clean. No write is under way, and none follows.
-    fn close(&self) -> Result<()>;
-}
-
-/// Has `fill` bring the backup `copy` up to date and say how many bytes that took, and closes it.
-pub(crate) fn back_up(
-    source: &impl Durable,
-    copy: &impl Durable,
-    fill: impl FnOnce() -> Result<u64>,
-) -> Result<Backup> {
-    let begun = copy.folder().map_or(Ok(()), |folder| folder.begin_backup(source.folder()));
-    // Also after an error, so that an earlier backup does not need recovery.
-    let (copied, closed) = (begun.and_then(|()| fill()), copy.close());
-    let copied_bytes = copied?;
-    closed?;
-    copy.folder().map_or(Ok(()), Folder::finish_backup)?;
-    Ok(Backup { copied_bytes })
-}
+use crate::sys::{self, Access, Process};
 
 #[derive(Debug)]
 pub(crate) struct Handle<S: Durable> {
     store: Arc<S>,
+    /// The process that opened the store.
+    process: Process,
+    /// The process in which `store` surely sees all writes. For a reader there is none.
+    writer: Process,
+    successor: Successor<S>,
     durability: Durability,
     /// Writes since the last periodic sync.
     unsynced: Arc<CachePadded<AtomicU64>>,
@@ -61,8 +32,20 @@ pub(crate) struct Handle<S: Durable> {
 
 impl<S: Durable> Handle<S> {
     pub(crate) fn new(store: S, durability: Durability) -> Result<Self> {
-        let (store, unsynced) = (Arc::new(store), Arc::default());
-        let mut handle = Self { store, durability, unsynced, timer: None, closed: false };
+        let (store, unsynced): (Arc<S>, _) = (Arc::new(store), Arc::default());
+        let is_reader = store.folder().is_some_and(|folder| folder.access() == Access::Read);
+        let (process, successor) = (Process::current(), Successor::none());
+        let writer = if is_reader { Process::NONE } else { process };
+        let mut handle = Self {
+            store,
+            process,
+            writer,
+            successor,
+            durability,
+            unsynced,
+            timer: None,
+            closed: false,
+        };
         if let Durability::Periodic { interval, .. } = durability {
             handle.start_timer(interval.max(Duration::from_millis(1)))?;
         }
@@ -79,11 +62,62 @@ impl<S: Durable> Handle<S> {
                 let _ = flush_counted(&*store, &unsynced);
             }
         };
-        let thread = thread::Builder::new().name("lanetrie-sync".into()).spawn(run);
-        let path = self.store.folder().map(|folder| folder.path().into()).unwrap_or_default();
-        let failed = |source| Error::Io { action: "start a thread to sync", path, source };
-        self.timer = Some((stop, thread.map_err(failed)?));
+        let path = self.store.folder().map_or("memory".as_ref(), |folder| folder.path());
+        self.timer = Some((stop, sys::spawn(path, "lanetrie-sync", run)?));
         Ok(())
+    }
+
+    /// The engine for a read.
+    #[inline(always)]
+    pub(crate) fn reading(&self) -> Result<&S> {
+        if self.writer.is_current() { Ok(&self.store) } else { self.successor.current(&self.store) }
+    }
+
+    /// The same for a call that cannot fail, and so has to make do with what it last saw.
+    #[inline]
+    pub(crate) fn reading_or_last(&self) -> &S {
+        self.reading().unwrap_or_else(|_| self.successor.last(&self.store).0)
+    }
+
+    /// What `items` gives for the engine for a read, or the error in getting that.
+    pub(crate) fn iterate<'a, T, I: Iterator<Item = Result<T>>, F: FnOnce(&'a S) -> I>(
+        &'a self,
+        items: F,
+    ) -> impl Iterator<Item = Result<T>> + use<S, T, I, F> {
+        let (items, error) = match self.reading() {
+            Ok(engine) => (Some(items(engine)), None),
+            Err(error) => (None, Some(Err(error))),
+        };
+        items.into_iter().flatten().chain(error)
+    }
+
+    /// The engine for a write. A forked child is turned away before it can wait for a lock that
+    /// one of its parent's threads held.
+    #[inline(always)]
+    pub(crate) fn writing(&self) -> Result<&S> {
+        if self.process.is_current() { Ok(&self.store) } else { self.inherited() }
+    }
+
+    /// A store in memory is the child's own.
+    #[cold]
+    fn inherited(&self) -> Result<&S> {
+        match self.store.folder() {
+            Some(folder) => Err(Error::Forked { path: folder.path().to_owned() }),
+            None => Ok(&self.store),
+        }
+    }
+
+    /// The engine as it was opened, for what never changes in it.
+    pub(crate) fn opened(&self) -> &S {
+        &self.store
+    }
+
+    pub(crate) fn flush(&self) -> Result<()> {
+        match self.store.folder() {
+            Some(folder) if folder.access() == Access::Read => Ok(()),
+            Some(folder) => folder.dir().check_ours().and_then(|()| self.store.flush()),
+            None => Ok(()),
+        }
     }
 
     /// Comes after `count` writes, and syncs them if that is due.
@@ -104,11 +138,21 @@ impl<S: Durable> Handle<S> {
 
     /// Closes the store, once.
     pub(crate) fn shut(&mut self) -> Result<()> {
+        if std::mem::replace(&mut self.closed, true) {
+            return Ok(());
+        }
+        let writers_folder = self.store.folder().filter(|folder| folder.access() == Access::Write);
+        if writers_folder.is_some() && !self.process.is_surely_current() {
+            // The files and the threads are the parent's, so not even a destructor may run.
+            std::mem::forget((self.store.clone(), self.timer.take()));
+            return self.inherited().map(drop);
+        }
         if let Some((stop, thread)) = self.timer.take() {
             drop(stop);
             let _ = thread.join();
         }
-        if std::mem::replace(&mut self.closed, true) { Ok(()) } else { self.store.close() }
+        self.store.close()?;
+        writers_folder.map_or(Ok(()), |folder| folder.dir().check_ours())
     }
 }
 
@@ -116,15 +160,6 @@ fn flush_counted(store: &impl Durable, unsynced: &AtomicU64) -> Result<()> {
     match unsynced.swap(0, Ordering::Acquire) {
         0 => Ok(()),
         count => store.flush().inspect_err(|_| _ = unsynced.fetch_add(count, Ordering::Release)),
-    }
-}
-
-impl<S: Durable> Deref for Handle<S> {
-    type Target = S;
-
-    #[inline(always)]
-    fn deref(&self) -> &S {
-        &self.store
     }
 }
 

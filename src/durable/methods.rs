@@ -1,7 +1,7 @@
 //! The methods that every type has, written once so that they behave the same.
 
-/// For a type `{ engine: Handle<E> }` with a constant `DURABILITY` and a function
-/// `start(&Path, Intent, &Options) -> Result<E>`. `E` has `len`, `verify`, `backup` and `recovery`.
+/// For a type `{ engine: Handle<E> }` with constants `DURABILITY` and `CREATES`, and a function
+/// `start(Dir, Intent, &Options) -> Result<E>`. `E` has `len`, `verify`, `backup` and `recovery`.
 macro_rules! common_methods {
     () => {
         /// Opens the store in the folder `dir` for writing. It is recovered if its last writer
@@ -40,7 +40,12 @@ macro_rules! common_methods {
             dir: impl AsRef<std::path::Path>,
             options: crate::Options,
         ) -> crate::Result<Self> {
-            let engine = Self::start(dir.as_ref(), options.intent(), &options)?;
+            let intent = options.intent();
+            let engine = Self::start(
+                crate::sys::Dir::open(dir.as_ref(), Self::CREATES && intent.creates())?,
+                intent,
+                &options,
+            )?;
             let durability = options.durability_or(Self::DURABILITY);
             Ok(Self { engine: crate::durable::Handle::new(engine, durability)? })
         }
@@ -55,7 +60,8 @@ macro_rules! common_methods {
         /// [`Unsupported`](crate::Error::Unsupported); neither is changed.
         pub fn repair(dir: impl AsRef<std::path::Path>) -> crate::Result<crate::Recovery> {
             let intent = crate::folder::Intent::Repair;
-            let engine = Self::start(dir.as_ref(), intent, &crate::Options::new())?;
+            let engine =
+                Self::start(intent.open_dir(dir.as_ref())?, intent, &crate::Options::new())?;
             let recovery = engine.recovery().cloned().unwrap_or_default();
             let folder =
                 crate::durable::Durable::folder(&engine).filter(|_| recovery.may_have_lost());
@@ -65,13 +71,13 @@ macro_rules! common_methods {
 
         /// What recovery did, if this handle's open had to recover the store.
         pub fn recovery(&self) -> Option<&crate::Recovery> {
-            self.engine.recovery()
+            self.engine.opened().recovery()
         }
 
         /// The number of keys, records or objects. Writes that are under way may be counted. For a
         /// log it is the next record's number, so skipped and lost records count too.
         pub fn len(&self) -> u64 {
-            self.engine.len()
+            self.engine.reading_or_last().len()
         }
 
         /// Whether [`len`](Self::len) is zero.
@@ -87,13 +93,13 @@ macro_rules! common_methods {
         /// After a sync has failed, this and all writes give
         /// [`Poisoned`](crate::Error::Poisoned) until the store is reopened.
         pub fn flush(&self) -> crate::Result<()> {
-            crate::durable::Durable::flush(&*self.engine)
+            self.engine.flush()
         }
 
         /// Reads and checks all live data, while reads and writes go on. Damage is listed in the
         /// report; an error means that the check itself could not be made.
         pub fn verify(&self) -> crate::Result<crate::Report> {
-            self.engine.verify()
+            self.engine.reading()?.verify()
         }
 
         /// Makes the folder `dest` a durable, closed store that holds at least all that was
@@ -106,11 +112,11 @@ macro_rules! common_methods {
         ///
         /// [`Mismatch`](crate::Error::Mismatch) if `dest` holds another store.
         /// [`Diverged`](crate::Error::Diverged) if it may have the only copy of something that
-        /// would be overwritten: it has writes of its own, or is from before a
-        /// [`repair`](Self::repair) that lost data. The backup of an index keeps keys of its own,
-        /// and that of a log is judged by its last 16 records.
+        /// would be overwritten: it has writes of its own, it is later than the backup or copy that
+        /// this store was restored from, or it is from before a [`repair`](Self::repair) that lost
+        /// data. Nothing is ever taken out of the backup of an index, so that may have more keys.
         pub fn backup(&self, dest: impl AsRef<std::path::Path>) -> crate::Result<crate::Backup> {
-            self.engine.backup(dest.as_ref())
+            self.engine.reading()?.backup(dest.as_ref())
         }
 
         /// Syncs everything and marks the store clean, so that the next open has nothing to
@@ -130,7 +136,8 @@ pub(crate) use common_methods;
 macro_rules! debug_as {
     ($name:literal) => {
         fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-            let path = crate::durable::Durable::folder(&*self.engine).map(|folder| folder.path());
+            let path =
+                crate::durable::Durable::folder(self.engine.opened()).map(|folder| folder.path());
             f.debug_struct($name).field("path", &path).field("len", &self.len()).finish()
         }
     };

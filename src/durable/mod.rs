@@ -1,10 +1,13 @@
 //! What is the same for every type: when syncs happen, how threads share them, and the methods
 //! that open, check and close.
 
+mod current;
+mod engine;
 mod gate;
 mod handle;
 mod methods;
 
+pub(crate) use engine::{Durable, back_up};
 pub(crate) use gate::SyncGate;
-pub(crate) use handle::{Durable, Handle, back_up};
+pub(crate) use handle::Handle;
 pub(crate) use methods::{common_methods, debug_as};

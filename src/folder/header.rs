@@ -1,15 +1,32 @@
-//! The `HEADER` file: a stamp, then the store's state as 15 words and their checksum.
+//! The `HEADER` file: a stamp, the store's state as 15 words and their checksum, and its history.
 //!
-//! The state is rewritten in place. It lies within one sector, so a power loss leaves the old
-//! state or the new, and writing it needs no free disk.
+//! It is rewritten in place. It is one sector long, so a power loss leaves the old state or the
+//! new, and writing it needs no free disk. In format 1 it ends before the history.
 
+use std::time::Duration;
+
+use super::history::{HISTORY_WORDS, History};
 use super::name::{FileName, Role};
 use super::stamp::{STAMP_LEN, checksum};
 use crate::error::{Flaw, Result};
-use crate::sys::File;
+use crate::sys::{self, File};
 
 pub(crate) const HEADER: FileName = Role::Header.file(0);
-const WORDS: usize = 15;
+pub(super) const HEADER_LEN: usize = 512;
+const WORDS: usize = 16;
+const _: () = assert!(STAMP_LEN + (WORDS + HISTORY_WORDS) * 8 == HEADER_LEN);
+
+/// Names one close or checkpoint. The header has it, and so has each file that was written for it,
+/// which shows that they are of one age. It is random and even. In format 1 it is zero.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Epoch(pub(crate) u64);
+
+impl Epoch {
+    pub(crate) fn random() -> Result<Self> {
+        let [word] = sys::random()?;
+        Ok(Self(word << 1))
+    }
+}
 
 /// What a store remembers of itself. A new store starts with all zeros.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -27,16 +44,25 @@ pub(crate) struct State {
     pub(crate) segment: u64,
     /// Grows with every save.
     pub(crate) serial: u64,
-    /// A slot store that is a backup, and has had no writes of its own.
+    /// This is a backup, and has had no writes of its own.
     pub(crate) backup: bool,
+    /// This was a backup until it was written to.
+    pub(crate) restored: bool,
     /// Random, and new after each repair that lost data. A backup has its source's.
     pub(crate) loss: u64,
+    /// The last close or checkpoint, and the one to come.
+    pub(crate) epoch: Epoch,
+    pub(crate) next_epoch: Epoch,
+    /// For a slot store: the sum of its shards' versions at the last close, and their checksum.
+    pub(crate) versions: Option<[u64; 2]>,
+    pub(crate) history: History,
 }
 
 impl State {
-    pub(super) fn encode(&self) -> [u8; (WORDS + 1) * 8] {
-        let [branch, chain] = self.allocator;
-        let used = [
+    pub(super) fn encode(&self) -> [u8; HEADER_LEN - STAMP_LEN] {
+        let ([branch, chain], history) = (self.allocator, self.history.encode());
+        let [versions, versions_sum] = self.versions.unwrap_or_default();
+        let used: [u64; WORDS - 1] = [
             self.clean.into(),
             self.len,
             self.pages,
@@ -46,36 +72,67 @@ impl State {
             self.serial,
             self.backup.into(),
             self.loss,
+            self.epoch.0,
+            self.next_epoch.0,
+            self.restored.into(),
+            versions,
+            versions_sum,
+            checksum(&history) | 1,
         ];
-        let mut words = [0; WORDS + 1];
+        let mut words = [0; WORDS + HISTORY_WORDS];
         words[..used.len()].copy_from_slice(&used);
-        words[WORDS] = checksum(&words[..WORDS]);
+        words[used.len()] = checksum(&used);
+        words[WORDS..].copy_from_slice(&history);
         bytemuck::cast(words)
     }
 
-    pub(super) fn read(file: &File) -> Result<Self> {
-        read_checked(file, |words: [u64; WORDS + 1]| {
-            let [clean, len, pages, branch, chain, segment, serial, backup, loss, .., sum] = words;
-            let (clean, backup, allocator) = (clean == 1, backup == 1, [branch, chain]);
-            let state = Self { clean, len, pages, allocator, segment, serial, backup, loss };
-            (sum == checksum(&words[..WORDS]) && pages <= u32::MAX.into()).then_some(state)
+    fn decode(words: [u64; WORDS + HISTORY_WORDS]) -> Option<Self> {
+        let (state, history) = words.split_first_chunk::<WORDS>()?;
+        let [clean, len, pages, branch, chain, segment, serial, backup, loss, rest @ ..] = *state;
+        let [epoch, next_epoch, restored, versions, versions_sum, history_sum, sum] = rest;
+        let history = match history_sum {
+            0 => History::default(),
+            _ if history_sum == checksum(history) | 1 => History::decode(history.try_into().ok()?),
+            _ => return None,
+        };
+        (sum == checksum(&state[..WORDS - 1]) && pages <= u32::MAX.into()).then_some(Self {
+            clean: clean == 1,
+            len,
+            pages,
+            allocator: [branch, chain],
+            segment,
+            serial,
+            backup: backup == 1,
+            restored: restored == 1,
+            loss,
+            epoch: Epoch(epoch),
+            next_epoch: Epoch(next_epoch),
+            versions: (versions_sum != 0).then_some([versions, versions_sum]),
+            history,
         })
+    }
+
+    pub(super) fn read(file: &File) -> Result<Self> {
+        read_checked(file, Self::decode)
     }
 }
 
-/// What `decode` makes of the words after a file's stamp, which are rewritten in place.
+/// What `decode` makes of the words after a file's stamp, which are rewritten in place. Those that
+/// the file lacks are given as zeros.
 pub(crate) fn read_checked<const N: usize, T>(
     file: &File,
     decode: impl Fn([u64; N]) -> Option<T>,
 ) -> Result<T> {
     // A read that overlaps another process's write can see a mixture, so try a few times.
-    for _ in 0..4 {
+    let mut read = 0;
+    for micros in [0, 0, 50, 500, 5_000] {
+        std::thread::sleep(Duration::from_micros(micros));
         let mut words = [0; N];
-        file.read_at(bytemuck::cast_slice_mut(&mut words), STAMP_LEN as u64)?;
+        read = file.read_up_to(bytemuck::cast_slice_mut(&mut words), STAMP_LEN as u64)?;
         if let Some(sound) = decode(words) {
             return Ok(sound);
         }
-        std::thread::yield_now();
     }
-    Err(Flaw::FileHeader.at(file.path(), STAMP_LEN as u64))
+    let (flaw, offset) = if read < N * 8 { (Flaw::CutShort, read) } else { (Flaw::FileHeader, 0) };
+    Err(flaw.at(file.path(), (STAMP_LEN + offset) as u64))
 }

@@ -1,25 +1,34 @@
 //! What all stores' folders share: the writer's lock, the header, and stamped, numbered files.
 
+mod backup;
 mod header;
+mod history;
 mod name;
 mod open;
 mod stamp;
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use twox_hash::XxHash3_64;
 
-pub(crate) use header::{HEADER, State, read_checked};
+pub(crate) use backup::{Origin, Update};
+use header::HEADER_LEN;
+pub(crate) use header::{Epoch, HEADER, State, read_checked};
+pub(crate) use history::Progress;
 pub(crate) use name::{FileName, Role};
 pub(crate) use open::Intent;
-pub(crate) use stamp::{Identity, STAMP_LEN, checksum, diverged, same};
+pub(crate) use stamp::{Identity, STAMP_LEN, Version, checksum, diverged, same};
 pub use stamp::{Kind, Schema};
 
 use crate::error::{Error, Flaw, Result};
 use crate::report::Report;
-use crate::sys::{Access, Dir, File, WriterLock};
+use crate::sys::{Access, COARSENESS, Dir, File, WriterLock};
+
+/// How long a reader goes on without looking whether its files have been replaced.
+pub(crate) const LOOK_INTERVAL: Duration = Duration::from_millis(20);
 
 /// An open store's folder.
 #[derive(Debug)]
@@ -27,10 +36,15 @@ pub(crate) struct Folder {
     dir: Dir,
     identity: Identity,
     header: File,
+    header_id: Option<u64>,
+    /// The header is in format 1, which the first save changes.
+    needs_migration: AtomicBool,
     /// The state as last saved, or for a reader as it was at open.
     state: Mutex<State>,
     /// The header says, durably, that the store is not clean.
     writing: AtomicBool,
+    /// The header has this handle's session, or needs none, as a backup is being written.
+    in_session: AtomicBool,
     /// Last, so that it is released last.
     lock: Option<WriterLock>,
 }
@@ -52,6 +66,11 @@ impl Folder {
         Flaw::Missing.at(self.path_of(name), 0)
     }
 
+    /// The error for a file that is older or newer than the others.
+    pub(crate) fn other_age(&self, name: FileName) -> Error {
+        Flaw::Age.at(self.path_of(name), 0)
+    }
+
     pub(crate) fn identity(&self) -> &Identity {
         &self.identity
     }
@@ -69,17 +88,46 @@ impl Folder {
         State::read(&self.header)
     }
 
+    /// The state as it is now.
+    pub(crate) fn current_state(&self) -> Result<State> {
+        if self.lock.is_some() { Ok(self.state()) } else { self.read_state() }
+    }
+
     /// Changes the state, durably.
     pub(crate) fn save(&self, change: impl FnOnce(&mut State)) -> Result<()> {
-        self.dir.check_healthy()?;
-        let mut saved = self.state.lock();
+        self.check_writable()?;
+        self.save_locked(&mut self.state.lock(), change)
+    }
+
+    fn save_locked(&self, saved: &mut State, change: impl FnOnce(&mut State)) -> Result<()> {
         let mut state = State { serial: saved.serial.wrapping_add(1), ..*saved };
         change(&mut state);
-        self.header.write_at(&state.encode(), STAMP_LEN as u64)?;
+        // It is chosen only now, so that copies of a closed store do not share it.
+        if !state.clean && (saved.clean || state.next_epoch == state.epoch) {
+            state.next_epoch = Epoch::random()?;
+        }
+        if self.needs_migration.load(Ordering::Relaxed) {
+            // The length comes first, as a power loss could keep the new sector without it.
+            self.header.write_again(0..HEADER_LEN as u64)?;
+            self.header.sync()?;
+            self.needs_migration.store(false, Ordering::Relaxed);
+        }
+        self.header.write_at(&[&self.identity.stamp(HEADER)[..], &state.encode()].concat(), 0)?;
         self.header.sync()?;
         *saved = state;
         // Pairs with the load in `begin_write`: no write comes before this sync.
         self.writing.store(!state.clean, Ordering::Release);
+        Ok(())
+    }
+
+    /// Marks the store clean, once all its other files are synced and have the next epoch.
+    pub(crate) fn close(&self, change: impl FnOnce(&mut State)) -> Result<()> {
+        self.save(|state| {
+            change(state);
+            (state.clean, state.epoch) = (true, state.next_epoch);
+            state.history.close();
+        })?;
+        self.header.mark_changed();
         Ok(())
     }
 
@@ -92,8 +140,47 @@ impl Folder {
 
     #[cold]
     fn first_write(&self) -> Result<()> {
-        self.check_writable()?;
         self.save(|state| state.clean = false)
+    }
+
+    /// As [`Self::begin_write`], for a write that changes what the store holds. Recovery and
+    /// compaction do not.
+    #[inline]
+    pub(crate) fn begin_change(&self) -> Result<()> {
+        // Pairs with the store in `begin_session`: no change comes before that sync.
+        if self.in_session.load(Ordering::Acquire) {
+            self.begin_write()
+        } else {
+            self.begin_session()
+        }
+    }
+
+    #[cold]
+    fn begin_session(&self) -> Result<()> {
+        self.check_writable()?;
+        let saved = &mut *self.state.lock();
+        if !self.in_session.load(Ordering::Relaxed) {
+            let mut history = saved.history;
+            history.begin_session(checksum(&self.header.origin()?) | 1)?;
+            self.save_locked(saved, |state| {
+                (state.clean, state.history) = (false, history);
+                state.restored |= std::mem::take(&mut state.backup);
+            })?;
+            self.in_session.store(true, Ordering::Release);
+        }
+        Ok(())
+    }
+
+    /// For a recovery: notes how much of the session that crashed is there.
+    pub(crate) fn end_crashed_session(
+        &self,
+        progress: impl FnOnce() -> Result<Progress>,
+    ) -> Result<()> {
+        if !self.state().history.is_open() {
+            return Ok(());
+        }
+        let progress = progress()?;
+        self.save(|state| state.history.cut_at(progress))
     }
 
     /// Fails if this handle may not write, and changes nothing.
@@ -107,9 +194,28 @@ impl Folder {
         self.writing.load(Ordering::Acquire)
     }
 
-    /// Lets readers in, once any recovery is over.
+    /// Lets readers in, once any recovery is over. If files were replaced by copies, it waits until
+    /// each reader that has the originals must look at the folder again.
     pub(crate) fn announce(&self) -> Result<()> {
-        self.lock.as_ref().map_or(Ok(()), WriterLock::announce)
+        let Some(lock) = &self.lock else { return Ok(()) };
+        lock.announce()?;
+        if self.dir.has_copied() {
+            self.save(|_| ())?;
+            std::thread::sleep(LOOK_INTERVAL + 2 * COARSENESS);
+        }
+        Ok(())
+    }
+
+    /// For a reader: whether a writer has gone on with copies of the files that this handle has.
+    pub(crate) fn is_replaced(&self) -> Result<bool> {
+        let opened_with = self.state();
+        let may_be_copied_up = self.dir.is_layered() && opened_with.clean;
+        if !may_be_copied_up && self.dir.file_id(&HEADER.to_string())? == self.header_id {
+            return Ok(false);
+        }
+        // Without a sound header of this store there is nothing newer to follow.
+        let state = self.open_file(HEADER, Access::Read).and_then(|file| State::read(&file));
+        Ok(Report::default().note(state)?.is_some_and(|state| state != opened_with))
     }
 
     /// Whether a writer is alive and past its recovery.
@@ -129,6 +235,11 @@ impl Folder {
         Ok(state)
     }
 
+    /// Fails if the store is half written, and no writer is looking after it.
+    pub(crate) fn check_recovered(&self) -> Result<()> {
+        if self.lock.is_some() { self.dir.check_healthy() } else { self.readable_state().map(drop) }
+    }
+
     pub(crate) fn needs_recovery(&self) -> Error {
         Error::NeedsRecovery { path: self.path().to_owned() }
     }
@@ -145,7 +256,7 @@ impl Folder {
 
     /// Opens one of the store's files and checks its stamp.
     pub(crate) fn open_file(&self, name: FileName, access: Access) -> Result<File> {
-        let file = self.dir.open(&name.to_string(), access)?;
+        let file = self.dir.open_file(&name.to_string(), access)?;
         self.identity.check(&file, name)?;
         Ok(file)
     }
@@ -158,7 +269,7 @@ impl Folder {
         access: Access,
         report: &mut Report,
     ) -> Result<File> {
-        let file = self.dir.open(&name.to_string(), access)?;
+        let file = self.dir.open_file(&name.to_string(), access)?;
         match self.identity.check(&file, name) {
             Err(damage @ Error::Damaged(_)) => {
                 report.add(damage)?;
@@ -166,7 +277,7 @@ impl Folder {
                     file.write_at(&self.identity.stamp(name), 0)?;
                 }
             }
-            result => result?,
+            result => _ = result?,
         }
         Ok(file)
     }
@@ -177,15 +288,15 @@ impl Folder {
     }
 
     /// Creates or replaces a file with `content` and its checksum, atomically and durably.
-    pub(crate) fn write_whole(&self, name: FileName, content: &[u8]) -> Result<()> {
+    pub(crate) fn write_whole(&self, name: FileName, content: &[u8]) -> Result<File> {
         let sum = XxHash3_64::oneshot(content).to_le_bytes();
         self.publish(name, &[&(content.len() as u64).to_le_bytes(), &sum, content].concat())
-            .map(drop)
     }
 
     /// The content of a file from [`Self::write_whole`].
-    pub(crate) fn read_whole(&self, name: FileName) -> Result<Vec<u8>> {
-        let (file, mut head) = (self.open_file(name, Access::Read)?, [0_u64; 2]);
+    pub(crate) fn read_whole(&self, name: FileName) -> Result<(Vec<u8>, Version)> {
+        let (file, mut head) = (self.dir.open_file(&name.to_string(), Access::Read)?, [0_u64; 2]);
+        let version = self.identity.check(&file, name)?;
         file.read_at(bytemuck::cast_slice_mut(&mut head), STAMP_LEN as u64)?;
         let (start, [len, sum]) = (STAMP_LEN as u64 + 16, head);
         let damaged = || Flaw::Record.at(file.path(), STAMP_LEN as u64);
@@ -194,11 +305,23 @@ impl Folder {
         }
         let mut content = vec![0; len as usize];
         file.read_at(&mut content, start)?;
-        if XxHash3_64::oneshot(&content) == sum { Ok(content) } else { Err(damaged()) }
+        if XxHash3_64::oneshot(&content) == sum { Ok((content, version)) } else { Err(damaged()) }
     }
 
     pub(crate) fn remove(&self, name: FileName) -> Result<()> {
         self.dir.remove(&name.to_string())
+    }
+
+    /// Makes a file durable as it is now, also through a handle that only reads. A store whose
+    /// syncs have failed can still be backed up, so that is no error here.
+    pub(crate) fn sync_for_backup(&self, name: FileName) -> Result<()> {
+        // Windows syncs only through a descriptor that may write.
+        let access = if cfg!(windows) { self.access() } else { Access::Read };
+        if self.dir.check_healthy().is_err() || cfg!(windows) && access == Access::Read {
+            return Ok(());
+        }
+        self.open_file(name, access)?.sync()?;
+        self.dir.sync()
     }
 
     /// The disk space that the store's files take.

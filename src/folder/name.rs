@@ -17,6 +17,8 @@ pub(crate) enum Role {
     Blob = 8,
     Shard = 9,
     Bitmap = 10,
+    /// Holds disk space back for the day on which the disk is full.
+    Reserve = 11,
 }
 
 /// Each role's name. One that ends in a dash is followed by the file's number.
@@ -31,6 +33,7 @@ const NAMES: &[(Role, &str)] = &[
     (Role::Blob, "blob-"),
     (Role::Shard, "shard-"),
     (Role::Bitmap, "bitmap-"),
+    (Role::Reserve, "RESERVE"),
 ];
 
 impl Role {

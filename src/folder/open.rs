@@ -4,15 +4,14 @@
 //! it, and is never taken for an empty store.
 
 use std::path::Path;
-use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
 
-use super::{FileName, Folder, HEADER, Identity, Role, Schema, State, parse_names, same};
+use super::{FileName, Folder, HEADER, Identity, Role, Schema, State, Version, parse_names, same};
 use crate::error::{Error, Result};
-use crate::sys::{self, Access, Dir, File, TEMP_SUFFIX, WriterLock};
+use crate::sys::{Access, Dir, File, TEMP_SUFFIX, WriterLock};
 
-const UNFINISHED: FileName = Role::Unfinished.file(0);
+pub(super) const UNFINISHED: FileName = Role::Unfinished.file(0);
 
 /// Why a folder is opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,13 +27,21 @@ pub(crate) enum Intent {
     Backup(Identity),
 }
 
+impl Intent {
+    pub(crate) fn creates(self) -> bool {
+        matches!(self, Self::Create | Self::Backup(_))
+    }
+
+    /// Opens the folder at `path`, and creates it if a store may be created.
+    pub(crate) fn open_dir(self, path: &Path) -> Result<Dir> {
+        Dir::open(path, self.creates())
+    }
+}
+
 impl Folder {
-    pub(crate) fn open(path: &Path, schema: Schema, intent: Intent) -> Result<Self> {
-        let dir = Dir::at(path)?;
-        let creates = matches!(intent, Intent::Create | Intent::Backup(_));
-        if creates {
-            dir.create()?;
-        } else if parse_names(&dir.list()?).is_empty() {
+    pub(crate) fn open(dir: Dir, schema: Schema, intent: Intent) -> Result<Self> {
+        let creates = intent.creates();
+        if !creates && parse_names(&dir.list()?).is_empty() {
             return Err(Error::NoStore { path: dir.path().to_owned() });
         }
         let (access, lock) = match intent {
@@ -49,14 +56,15 @@ impl Folder {
         if creates && files.iter().all(|name| *name == UNFINISHED) {
             create(&dir, schema, intent)?;
         }
-        let (header, identity, state) = match read_header(&dir, schema, access) {
+        let header_id = dir.file_id(&HEADER.to_string())?;
+        let (mut header, identity, version, state) = match read_header(&dir, schema) {
             Err(Error::Damaged(damage)) if intent == Intent::Repair => {
                 // Any of the files may be of a later format, which the lost header would have said.
                 let all: Vec<_> = identities(&dir, &files).collect::<Result<_>>()?;
                 let identity = *all.first().ok_or(Error::Damaged(damage))?;
                 identity.schema.check(schema, dir.path())?;
                 write_header(&dir, &identity)?;
-                read_header(&dir, schema, access)?
+                read_header(&dir, schema)?
             }
             result => result?,
         };
@@ -69,56 +77,57 @@ impl Folder {
         }
         if access == Access::Write {
             remove_temporaries(&dir, &names)?;
-            if !state.clean {
-                // The last writer may have died between a change and its sync.
-                header.write_at(&state.encode(), super::STAMP_LEN as u64)?;
-                header.sync()?;
-                dir.sync()?;
-            }
+            header = take_header(&dir, &files)?;
         }
-        let writing = AtomicBool::new(access == Access::Write && !state.clean);
-        Ok(Self { dir, identity, header, state: Mutex::new(state), writing, lock })
+        let folder = Self {
+            dir,
+            identity,
+            header,
+            header_id,
+            needs_migration: (version == Version::One).into(),
+            state: Mutex::new(state),
+            writing: false.into(),
+            in_session: matches!(intent, Intent::Backup(_)).into(),
+            lock,
+        };
+        // The last writer may have died between a change and its sync. A repair writes files
+        // before it saves the state, and the header must be the first in a new format.
+        let migrates = intent == Intent::Repair && version == Version::One;
+        if access == Access::Write && (!state.clean || migrates) {
+            folder.save(|_| ())?;
+            folder.dir.sync()?;
+        }
+        Ok(folder)
     }
 
     /// What the header says, or if that is damaged, any other file.
-    pub(crate) fn schema_at(path: &Path) -> Result<Schema> {
-        let dir = Dir::at(path)?;
+    pub(crate) fn schema_in(dir: &Dir) -> Result<Schema> {
         let files = parse_names(&dir.list()?);
         if files.is_empty() {
             return Err(Error::NoStore { path: dir.path().to_owned() });
         }
-        let header = dir.open(&HEADER.to_string(), Access::Read);
+        let header = dir.open_file(&HEADER.to_string(), Access::Read);
         match header.and_then(|header| Identity::read(&header, HEADER)) {
-            Err(damage @ Error::Damaged(_)) => identities(&dir, &files).next().ok_or(damage)?,
+            Err(damage @ Error::Damaged(_)) => identities(dir, &files).next().ok_or(damage)?,
             identity => identity,
         }
         .map(|identity| identity.schema)
     }
+}
 
-    /// Comes after a repair that lost data, of which earlier backups may now hold the only copy.
-    pub(crate) fn note_loss(&self) -> Result<()> {
-        let [loss] = sys::random()?;
-        self.save(|state| state.loss = loss)
-    }
-
-    /// Refuses to update a backup from a `source` that has lost data since.
-    pub(crate) fn begin_backup(&self, source: Option<&Self>) -> Result<()> {
-        let loss = source.map_or(Ok(0), |source| source.read_state().map(|state| state.loss))?;
-        if self.state().loss == loss {
-            return Ok(());
+/// Opens the header for writing, and binds the handle to it.
+fn take_header(dir: &Dir, files: &[FileName]) -> Result<File> {
+    let name = HEADER.to_string();
+    // Lanes with hard links will be replaced by copies, which readers learn from a new header.
+    for lane in files.iter().filter(|file| file.role == Role::Lane) {
+        if dir.is_linked(&lane.to_string())? {
+            dir.replace_by_copy(&name)?;
+            break;
         }
-        if self.files()?.contains(&UNFINISHED) {
-            return self.save(|state| state.loss = loss);
-        }
-        let cause = "it may hold data that a repair has given up since";
-        Err(Error::Diverged { path: self.path().to_owned(), cause })
     }
-
-    /// Declares a backup whole.
-    pub(crate) fn finish_backup(&self) -> Result<()> {
-        self.remove(UNFINISHED)?;
-        self.dir.sync()
-    }
+    let header = dir.open_file(&name, Access::Write)?;
+    dir.anchor_at(&name, &header)?;
+    Ok(header)
 }
 
 fn create(dir: &Dir, schema: Schema, intent: Intent) -> Result<()> {
@@ -135,19 +144,19 @@ fn write_header(dir: &Dir, identity: &Identity) -> Result<()> {
     dir.publish(&HEADER.to_string(), &content).map(drop)
 }
 
-fn read_header(dir: &Dir, schema: Schema, access: Access) -> Result<(File, Identity, State)> {
-    let header = dir.open(&HEADER.to_string(), access)?;
-    let identity = Identity::read(&header, HEADER)?;
+fn read_header(dir: &Dir, schema: Schema) -> Result<(File, Identity, Version, State)> {
+    let header = dir.open_file(&HEADER.to_string(), Access::Read)?;
+    let (identity, version) = Identity::read_with_version(&header, HEADER)?;
     identity.schema.check(schema, header.path())?;
     let state = State::read(&header)?;
-    Ok((header, identity, state))
+    Ok((header, identity, version, state))
 }
 
 /// What each sound stamp among `files` says. One of a later format is an error.
 fn identities(dir: &Dir, files: &[FileName]) -> impl Iterator<Item = Result<Identity>> {
     files
         .iter()
-        .map(|&name| Identity::read(&dir.open(&name.to_string(), Access::Read)?, name))
+        .map(|&name| Identity::read(&dir.open_file(&name.to_string(), Access::Read)?, name))
         .filter(|stamp| matches!(stamp, Ok(_) | Err(Error::Unsupported { .. })))
 }
 

@@ -17,7 +17,15 @@ use crate::sys::{self, File};
 
 pub(crate) const STAMP_LEN: usize = 80;
 const MAGIC: u64 = u64::from_le_bytes(*b"lanetrie");
-const VERSION: u16 = 1;
+/// The format that is written. All earlier ones are read too.
+const VERSION: u16 = 2;
+
+/// The format in which a file was written. A store that has been migrated has files of both.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Version {
+    One,
+    Two,
+}
 
 /// The type of a store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -128,6 +136,10 @@ impl Identity {
 
     /// Reads the stamp of `file`, which must say that the file is `name`.
     pub(crate) fn read(file: &File, name: FileName) -> Result<Self> {
+        Ok(Self::read_with_version(file, name)?.0)
+    }
+
+    pub(crate) fn read_with_version(file: &File, name: FileName) -> Result<(Self, Version)> {
         let path = file.path();
         let mut words = [0_u64; STAMP_LEN / 8];
         file.read_at(bytemuck::cast_slice_mut(&mut words), 0)?;
@@ -142,8 +154,8 @@ impl Identity {
             supported,
         };
         let (version, kind) = (form as u16, (form >> 16) as u8);
-        if version != VERSION {
-            return Err(unsupported("format version", version.into(), VERSION.to_string()));
+        if !(1..=VERSION).contains(&version) {
+            return Err(unsupported("format version", version.into(), format!("1 to {VERSION}")));
         }
         let kind = Kind::from_byte(kind)
             .ok_or_else(|| unsupported("store type", kind.into(), "1 to 6".into()))?;
@@ -151,14 +163,15 @@ impl Identity {
         same(path, "file number", number, name.number)?;
         let (key_size, value_size) = ((form >> 32) as u16, (form >> 48) as u16);
         let schema = Schema { kind, key_size, value_size };
-        Ok(Self { schema, id: [id0, id1], seeds: [s0, s1, s2, s3] })
+        let version = if version == 1 { Version::One } else { Version::Two };
+        Ok((Self { schema, id: [id0, id1], seeds: [s0, s1, s2, s3] }, version))
     }
 
-    /// Fails unless `file` is this store's file `name`.
-    pub(crate) fn check(&self, file: &File, name: FileName) -> Result<()> {
-        let found = Self::read(file, name)?;
+    /// Fails unless `file` is this store's file `name`, and returns its format.
+    pub(crate) fn check(&self, file: &File, name: FileName) -> Result<Version> {
+        let (found, version) = Self::read_with_version(file, name)?;
         same(file.path(), "store id", found.id_text(), self.id_text())?;
-        found.schema.check(self.schema, file.path())
+        found.schema.check(self.schema, file.path()).map(|()| version)
     }
 
     pub(crate) fn id_text(&self) -> String {

@@ -5,6 +5,7 @@
 //! the journal and the retired leaves.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -13,11 +14,12 @@ use super::mapped::{MappedTrie, TrieStats};
 use super::pending::Pending;
 use crate::durable::{Durable, SyncGate};
 use crate::error::Result;
-use crate::folder::Folder;
-use crate::lanes::PAGE_BYTES;
+use crate::folder::{Folder, Intent, Role};
+use crate::lanes::{PAGE_BYTES, Pages};
+use crate::options::Options;
 use crate::report::{Recovery, Report};
-use crate::sys::Access;
-use crate::trie::Geometry;
+use crate::sys::{Access, Dir};
+use crate::trie::{Geometry, MAX_PAIR_SIZE};
 
 /// A longer journal brings on a checkpoint however large the index is, to keep recovery short.
 const LONGEST_JOURNAL: u64 = 4 << 30;
@@ -80,7 +82,7 @@ impl<G: Geometry> Engine<G> {
     #[inline(always)]
     fn before_insert(&self) -> Result<()> {
         let Some(folder) = &self.folder else { return Ok(()) };
-        folder.begin_write()?;
+        self.mapped.begin_write()?;
         if self.mapped.trie().is_overdue() { self.free_retired(folder) } else { Ok(()) }
     }
 
@@ -125,7 +127,11 @@ impl<G: Geometry> Engine<G> {
         let len = trie.settled_len();
         let end = trie.begin_checkpoint();
         self.mapped.sync()?;
-        folder.save(|state| (state.len, state.pages, state.segment) = (len, end.0.into(), 0))?;
+        folder.save(|state| {
+            (state.len, state.pages, state.segment) = (len, end.0.into(), 0);
+            state.epoch = state.next_epoch;
+        })?;
+        trie.pages().mark_in_use();
         trie.finish_checkpoint();
         journal.discard(folder)
     }
@@ -143,12 +149,19 @@ impl<G: Geometry> Engine<G> {
                 }
                 Access::Read => {
                     let state = report.note(folder.read_state())?.unwrap_or_default();
-                    at_least = if state.clean { state.len } else { 0 };
+                    at_least = state.len;
                     (state, None)
                 }
             };
             if state.segment != 0 {
-                journal::verify(folder, state.segment, end, &mut report)?;
+                let mut is_entered = true;
+                journal::verify(folder, state.segment, end, &mut report, |pairs| {
+                    is_entered = is_entered && self.has_all(folder, pairs)?;
+                    Ok(())
+                })?;
+                if !is_entered {
+                    report.add(folder.other_age(Role::Journal.file(state.segment)))?;
+                }
             }
         }
         report.checked = self.mapped.verify(&mut report)?;
@@ -156,6 +169,25 @@ impl<G: Geometry> Engine<G> {
             report.add(trie.count_damage())?;
         }
         Ok(report)
+    }
+
+    /// Whether the trie has each of the journal's `pairs`, or is seen to be damaged there.
+    fn has_all(&self, folder: &Folder, pairs: &[u8]) -> Result<bool> {
+        let (geometry, found) = (self.geometry(), &mut [0; MAX_PAIR_SIZE]);
+        for pair in pairs.chunks_exact(geometry.pair_size().max(1)) {
+            let (key, value) = pair[..geometry.pair_size()].split_at(geometry.key_size());
+            let found = &mut found[..value.len()];
+            // A pair is pending, and so may be flushed, a moment before it can be found.
+            let mut waits = 0..1_000;
+            while Report::default().note(self.mapped.get(key, found))? == Some(false) {
+                folder.check_recovered()?;
+                if waits.next().is_none() {
+                    return Ok(false);
+                }
+                std::thread::sleep(Duration::from_millis(2));
+            }
+        }
+        Ok(true)
     }
 
     pub(crate) fn stats(&self) -> Result<IndexStats> {
@@ -183,6 +215,12 @@ impl<G: Geometry> Durable for Engine<G> {
         self.folder.as_deref()
     }
 
+    fn open_read_only(&self, dir: Dir) -> Result<Self> {
+        let options =
+            Options::new().larger_than_memory(self.mapped.trie().pages().is_mostly_on_disk());
+        Self::open(dir, self.geometry(), Intent::Read, &options)
+    }
+
     fn flush(&self) -> Result<()> {
         let Some(folder) = self.written_folder()? else { return Ok(()) };
         self.gate.pass(|| self.flush_pending(folder))
@@ -191,7 +229,7 @@ impl<G: Geometry> Durable for Engine<G> {
     fn close(&self) -> Result<()> {
         let Some(folder) = self.written_folder()? else { return Ok(()) };
         let parked = self.mapped.park()?;
-        folder.save(|state| {
+        folder.close(|state| {
             parked(state);
             state.segment = 0;
         })?;

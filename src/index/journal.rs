@@ -64,12 +64,14 @@ pub(super) fn replay(
     Ok(())
 }
 
-/// Checks journal `number` up to `end`, or failing that up to its mark.
+/// Checks journal `number` up to `end`, or failing that up to its mark, and gives
+/// `visit` the payload of each sound frame.
 pub(super) fn verify(
     folder: &Folder,
     number: u64,
     end: Option<Position>,
     report: &mut Report,
+    mut visit: impl FnMut(&[u8]) -> Result<()>,
 ) -> Result<()> {
     let opened = Segment::open(folder, Role::Journal.file(number));
     // A checkpoint may have removed it meanwhile.
@@ -77,5 +79,5 @@ pub(super) fn verify(
         return Ok(());
     }
     let Some(segment) = report.note(opened)? else { return Ok(()) };
-    segment.check(end.unwrap_or(segment.mark.synced), report, |_, _| Ok(())).map(drop)
+    segment.check(end.unwrap_or(segment.mark.synced), report, |_, pairs| visit(pairs)).map(drop)
 }

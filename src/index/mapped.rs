@@ -73,24 +73,31 @@ impl<G: Geometry> MappedTrie<G> {
 
     /// Opens the trie as a clean close, or a live writer, has left it.
     pub(crate) fn open(&self, state: &State) -> Result<()> {
-        let end = PageNo(state.pages as u32);
-        self.trie.pages().open(end)?;
+        let (lanes, end) = (self.trie.pages(), PageNo(state.pages as u32));
+        lanes.open(end)?;
+        let of_one_age = if state.clean { lanes.check_age(state) } else { Ok(()) };
         let miscounted = state.clean && self.trie.len() != state.len;
-        match &self.followed {
-            // A writer who came meanwhile explains another count.
-            Some(Followed { folder, .. }) if miscounted && folder.read_state()? == *state => {
-                return Err(self.trie.count_damage());
+        if let Some(Followed { folder, .. }) = &self.followed {
+            // A writer who came meanwhile explains both.
+            if (miscounted || of_one_age.is_err()) && folder.read_state()? == *state {
+                return of_one_age.and(Err(self.trie.count_damage()));
             }
-            Some(_) => {}
-            None => {
-                self.trie.resume(Saved { end, words: state.allocator })?;
-                self.trie.set_rebuilding(false);
-                if miscounted {
-                    self.trie.set_len(state.len);
-                }
-            }
+            return Ok(());
+        }
+        of_one_age?;
+        self.trie.resume(Saved { end, words: state.allocator })?;
+        if miscounted || self.trie.era().is_rebuilding() {
+            lanes.secure()?;
+            self.trie.set_len(state.len);
+            self.trie.set_rebuilding(false);
         }
         Ok(())
+    }
+
+    /// Comes before every change of the trie.
+    #[inline(always)]
+    pub(crate) fn begin_write(&self) -> Result<()> {
+        self.trie.pages().begin_write()
     }
 
     /// For a trie that is derived data: opens it as a clean close has left it, and says whether
@@ -104,7 +111,8 @@ impl<G: Geometry> MappedTrie<G> {
 
     /// Empties the trie, and keeps readers out until `set_rebuilding` lets them in.
     pub(crate) fn start_over(&self) -> Result<()> {
-        self.trie.pages().open_all(&mut Report::default())?;
+        self.trie.pages().open_to_overwrite()?;
+        self.begin_write()?;
         self.trie.clear()
     }
 
@@ -214,10 +222,7 @@ impl<G: Geometry> MappedTrie<G> {
     }
 
     pub(crate) fn len(&self) -> u64 {
-        match &self.followed {
-            Some(followed) if self.trie.era().is_rebuilding() => followed.folder.state().len,
-            _ => self.trie.len(),
-        }
+        if self.followed.is_some() { self.trie.followed_len() } else { self.trie.len() }
     }
 
     /// The trie a leaf at a time.
@@ -294,10 +299,11 @@ impl<G: Geometry> MappedTrie<G> {
         Ok(TrieStats { fill: (len as f64 / (stats.leaves * slots) as f64).min(1.0), ..stats })
     }
 
-    /// Makes every page durable. After a failure the system takes pages for written that never
+    /// Makes every page durable, as the next epoch. After a failure the system takes pages for written that never
     /// reached the disk, and could drop them. So they are touched, here or by the next recovery.
     pub(crate) fn sync(&self) -> Result<()> {
         self.trie.set_syncing(true);
+        self.trie.pages().mark_next_epoch();
         self.trie.pages().sync().inspect_err(|_| self.trie.pages().touch_all())?;
         self.trie.set_syncing(false);
         Ok(())
@@ -305,13 +311,15 @@ impl<G: Geometry> MappedTrie<G> {
 
     /// Syncs for a close, and returns what puts the trie's part into the header.
     pub(crate) fn park(&self) -> Result<impl FnOnce(&mut State) + use<G>> {
+        self.begin_write()?;
         let (saved, len) = (self.trie.park(), self.trie.len());
         if self.trie.pages().end().0 / 2 > saved.end.0 {
             self.trie.pages().release(saved.end);
         }
         self.sync()?;
+        self.trie.pages().mark_changed();
         Ok(move |state: &mut State| {
-            (state.clean, state.len) = (true, len);
+            state.len = len;
             (state.pages, state.allocator) = (saved.end.0.into(), saved.words);
         })
     }

@@ -6,8 +6,6 @@ mod mapped;
 mod open;
 mod pending;
 
-use std::path::Path;
-
 use bytemuck::{Pod, bytes_of, bytes_of_mut, pod_read_unaligned};
 
 pub(crate) use engine::Engine;
@@ -19,6 +17,7 @@ use crate::durable::{Handle, common_methods, debug_as};
 use crate::error::Result;
 use crate::folder::Intent;
 use crate::options::{Durability, Options};
+use crate::sys::Dir;
 use crate::trie::Fixed;
 
 /// What [`Index::insert`] did.
@@ -74,8 +73,9 @@ pub struct Index<K: Pod, V: Pod> {
 
 impl<K: Pod, V: Pod> Index<K, V> {
     const DURABILITY: Durability = Durability::OnFlush;
+    const CREATES: bool = true;
 
-    fn start(dir: &Path, intent: Intent, options: &Options) -> Result<Engine<Fixed<K, V>>> {
+    fn start(dir: Dir, intent: Intent, options: &Options) -> Result<Engine<Fixed<K, V>>> {
         Engine::open(dir, Fixed::new(), intent, options)
     }
 
@@ -99,8 +99,11 @@ impl<K: Pod, V: Pod> Index<K, V> {
     #[inline]
     pub fn insert(&self, key: K, value: V) -> Result<Inserted<V>> {
         let mut existing = V::zeroed();
-        let new =
-            self.engine.insert(bytes_of(&key), bytes_of(&value), bytes_of_mut(&mut existing))?;
+        let new = self.engine.writing()?.insert(
+            bytes_of(&key),
+            bytes_of(&value),
+            bytes_of_mut(&mut existing),
+        )?;
         // Also for an existing key: the thread that inserted it may not have synced it yet.
         self.engine.wrote(1)?;
         Ok(if new { Inserted::New } else { Inserted::Existing(existing) })
@@ -123,7 +126,7 @@ impl<K: Pod, V: Pod> Index<K, V> {
     /// Those of [`insert`](Self::insert).
     pub fn insert_many(&self, pairs: &[(K, V)]) -> Result<u64> {
         let pair = |index: usize| (bytes_of(&pairs[index].0), bytes_of(&pairs[index].1));
-        let new = self.engine.insert_many(pairs.len(), pair)?;
+        let new = self.engine.writing()?.insert_many(pairs.len(), pair)?;
         self.engine.wrote(pairs.len() as u64)?;
         Ok(new)
     }
@@ -135,12 +138,12 @@ impl<K: Pod, V: Pod> Index<K, V> {
     /// [`Damaged`](crate::Error::Damaged) if the search meets damage. It never answers wrongly.
     #[inline(always)]
     pub fn get(&self, key: &K) -> Result<Option<V>> {
-        let mut value = V::zeroed();
-        if let Some(found) = self.engine.mapped.glance(bytes_of(key), bytes_of_mut(&mut value)) {
+        let (engine, mut value) = (self.engine.reading()?, V::zeroed());
+        if let Some(found) = engine.mapped.glance(bytes_of(key), bytes_of_mut(&mut value)) {
             return Ok(found.then_some(value));
         }
         let mut value = V::zeroed();
-        Ok(self.engine.mapped.get(bytes_of(key), bytes_of_mut(&mut value))?.then_some(value))
+        Ok(engine.mapped.get(bytes_of(key), bytes_of_mut(&mut value))?.then_some(value))
     }
 
     /// Whether `key` has a value.
@@ -156,7 +159,11 @@ impl<K: Pod, V: Pod> Index<K, V> {
     ///
     /// [`Damaged`](crate::Error::Damaged) if any of the searches meets damage.
     pub fn get_many(&self, keys: &[K]) -> Result<Vec<Option<V>>> {
-        self.engine.mapped.get_many(keys.len(), |index| bytes_of(&keys[index]), pod_read_unaligned)
+        self.engine.reading()?.mapped.get_many(
+            keys.len(),
+            |index| bytes_of(&keys[index]),
+            pod_read_unaligned,
+        )
     }
 
     /// All pairs, in no useful order.
@@ -165,12 +172,14 @@ impl<K: Pod, V: Pod> Index<K, V> {
     /// meanwhile at most once. No lock is held, so the loop may insert. A damaged place comes as
     /// an error, and the iteration goes on past it.
     pub fn iter(&self) -> impl Iterator<Item = Result<(K, V)>> + '_ {
-        self.engine.mapped.iter(|key, value| (pod_read_unaligned(key), pod_read_unaligned(value)))
+        let decode =
+            |key: &[u8], value: &[u8]| (pod_read_unaligned(key), pod_read_unaligned(value));
+        self.engine.iterate(move |engine| engine.mapped.iter(decode))
     }
 
     /// Size and shape. This walks the branches, and looks at a sample of the leaves.
     pub fn stats(&self) -> Result<IndexStats> {
-        self.engine.stats()
+        self.engine.reading()?.stats()
     }
 }
 

@@ -8,11 +8,11 @@ use super::journal;
 use super::mapped::MappedTrie;
 use crate::durable::back_up;
 use crate::error::{Error, Flaw, Result};
-use crate::folder::{Folder, HEADER, Identity, Intent, Kind, Schema, diverged};
+use crate::folder::{Folder, HEADER, Identity, Intent, Kind, Origin, Progress, Schema, diverged};
 use crate::lanes::PageNo;
 use crate::options::Options;
 use crate::report::{Backup, Recovery, Report};
-use crate::sys::Access;
+use crate::sys::{Access, Dir};
 use crate::trie::{Geometry, MAX_PAIR_SIZE, Reuse};
 
 impl<G: Geometry> Engine<G> {
@@ -20,14 +20,9 @@ impl<G: Geometry> Engine<G> {
         Ok(Self::new(MappedTrie::in_memory(geometry)?, None, 0))
     }
 
-    pub(crate) fn open(
-        path: &Path,
-        geometry: G,
-        intent: Intent,
-        options: &Options,
-    ) -> Result<Self> {
+    pub(crate) fn open(dir: Dir, geometry: G, intent: Intent, options: &Options) -> Result<Self> {
         let folder = Arc::new(Folder::open(
-            path,
+            dir,
             Schema::sized(Kind::Index, geometry.key_size(), geometry.value_size()),
             intent,
         )?);
@@ -43,6 +38,7 @@ impl<G: Geometry> Engine<G> {
         } else {
             // Creating an index is recovering one that has nothing yet.
             engine.mapped.trie().pages().open(PageNo(state.pages as u32))?;
+            engine.mapped.trie().pages().check_age(&state)?;
             engine.recovery = Some(engine.recover(&folder, false)?).filter(|_| state.pages > 0);
         }
         folder.announce()?;
@@ -57,6 +53,7 @@ impl<G: Geometry> Engine<G> {
         let (mut recovery, mut report) = (Recovery::default(), Report::default());
         folder.begin_write()?;
         trie.pages().open_all(&mut report)?;
+        self.mapped.begin_write()?;
         if trie.is_syncing() {
             trie.pages().touch_all();
         }
@@ -95,11 +92,24 @@ impl<G: Geometry> Engine<G> {
         let schema = Schema::sized(Kind::Index, geometry.key_size(), geometry.value_size());
         let identity = Identity { schema, id: [0; 2], seeds: self.mapped.trie().seeds().0 };
         let options = Options::new().pending_limit(0);
-        let copy = Self::open(dest, geometry, Intent::Backup(identity.for_backup()?), &options)?;
-        back_up(self, &copy, || {
-            let copied = self.mapped.iter(|key, value| copy.insert_same(dest, key, value));
-            copied.map(|new| Ok(u64::from(new??) * geometry.pair_size() as u64)).sum()
-        })
+        let intent = Intent::Backup(identity.for_backup()?);
+        let copy = Self::open(intent.open_dir(dest)?, geometry, intent, &options)?;
+        let Some(folder) = copy.folder.as_deref() else { return Ok(Backup::default()) };
+        // An index has no sessions: its backup loses no key, whatever it is updated from.
+        let origin = || match &self.folder {
+            Some(ours) => ours.origin(|| Ok(Progress::default())),
+            None => Ok(Origin::default()),
+        };
+        back_up(
+            &copy,
+            folder,
+            origin,
+            |_| Ok(()),
+            || {
+                let copied = self.mapped.iter(|key, value| copy.insert_same(dest, key, value));
+                copied.map(|new| Ok(u64::from(new??) * geometry.pair_size() as u64)).sum()
+            },
+        )
     }
 
     /// Inserts a pair, which may be there already, but not with another value.

@@ -4,9 +4,10 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::thread;
 
+use super::age::was_used;
 use super::{Lanes, PAGE_BYTES, PageNo, STEP, bytes, name};
 use crate::error::{Error, Flaw, Result};
-use crate::platform::stripe;
+use crate::platform::{Ordering, stripe};
 use crate::sys::{Access, Advice, File, Map};
 
 /// From this page on, one more step is reserved, so that splits need not wait while the system
@@ -30,6 +31,8 @@ pub(super) struct Demand {
     /// The thread that asked last, and how often in a row.
     thread: usize,
     streak: u64,
+    /// The disk had no room for a whole step, so none is reserved far ahead until it has again.
+    short_of_space: bool,
     unfaulted: Option<(Arc<Map>, Range<usize>)>,
 }
 
@@ -39,11 +42,17 @@ impl Lanes {
         let far = PageNo(page.0.saturating_add(STEP));
         let ahead =
             if self.is_alone() { Ahead::RestOfStepInBackground } else { Ahead::RestOfStepLater };
-        let goes_far = page >= FAR_AHEAD_FROM && cfg!(target_os = "linux");
+        let goes_far = page >= FAR_AHEAD_FROM
+            && cfg!(target_os = "linux")
+            && !self.demand.lock().short_of_space;
         match goes_far.then(|| self.grow(far, ahead)) {
             Some(Err(error)) if !error.is_disk_full() => Err(error),
             Some(Ok(())) => Ok(()),
-            _ => self.grow(page, Ahead::RestOfStep),
+            Some(Err(_)) => {
+                self.demand.lock().short_of_space = true;
+                self.grow(page, Ahead::RestOfStep)
+            }
+            None => self.grow(page, Ahead::RestOfStep),
         }
     }
 
@@ -63,19 +72,23 @@ impl Lanes {
             let head = PageNo::head_of(index).0;
             let wanted = (page.0 - head + 1).min(head);
             let step = if ahead == Ahead::Nothing { 1 } else { STEP };
-            let to = wanted.next_multiple_of(step).min(head);
-            let Some(next) = head.checked_add(to) else {
+            let mut to = wanted.next_multiple_of(step).min(head);
+            if head.checked_add(to).is_none() {
                 let limit = bytes(reserved.0) as u64;
                 return Err(Error::TooLarge { what: "a trie", size: limit + 1, limit });
-            };
+            }
             let lane = match self.maps[index].get() {
                 Some(lane) => lane,
-                None => self.add(index, self.open_or_create(index)?)?,
+                None => self.add(index, self.open_or_create(index, ahead)?)?,
             };
-            let range = from * PAGE_BYTES..bytes(to);
             if let Some(file) = &lane.file {
-                file.reserve(range.start as u64..range.end as u64)?;
+                let [from, wanted, to_step, page] =
+                    [from as u32, wanted, to, 1].map(|n| bytes(n) as u64);
+                let reached = file.reserve_ahead(from, wanted, to_step, page)?;
+                self.demand.lock().short_of_space = reached < to_step;
+                to = (reached / page) as u32;
             }
+            let range = from * PAGE_BYTES..bytes(to);
             if ahead != Ahead::Nothing && !self.larger_than_memory && head >= STEP {
                 let map = lane.map.clone();
                 match ahead {
@@ -89,7 +102,7 @@ impl Lanes {
                 }
             }
             self.publish(index, lane, to);
-            *reserved = PageNo(next);
+            *reserved = PageNo(head + to);
         }
         Ok(())
     }
@@ -101,14 +114,37 @@ impl Lanes {
         *streak > u64::from(STEP)
     }
 
-    fn open_or_create(&self, index: usize) -> Result<Option<File>> {
+    /// A lane beyond those that are mapped was left by an attempt that failed, or by a later copy
+    /// of the store, whose entries must not turn up here. Only a recovery takes lanes as they are.
+    fn open_or_create(&self, index: usize, ahead: Ahead) -> Result<Option<File>> {
         let Some(folder) = &self.folder else { return Ok(None) };
         match folder.open_file(name(index), Access::Write) {
-            Err(Error::Damaged(damage)) if damage.flaw == Flaw::Missing => {
-                folder.publish(name(index), &[]).map(Some)
-            }
-            file => file.map(Some),
+            Ok(file) if ahead == Ahead::Nothing || !was_used(&file)? => return Ok(Some(file)),
+            Ok(_) => {}
+            Err(Error::Damaged(damage)) if damage.flaw == Flaw::Missing => {}
+            Err(error) => return Err(error),
         }
+        folder.publish(name(index), &[]).map(Some)
+    }
+
+    /// Comes before the first store to any page. A copying tool may have made holes of the pages
+    /// that were reserved, or shared their blocks, and on a full disk a store would be a signal.
+    pub(crate) fn secure(&self) -> Result<()> {
+        if self.secured.load(Ordering::Relaxed) {
+            return Ok(());
+        }
+        let reserved = self.reserved.lock();
+        for (index, lane) in self.mapped().enumerate() {
+            let head = PageNo::head_of(index).0;
+            // The first page of each holds its epoch.
+            let pages = reserved.0.saturating_sub(head).clamp(1, head);
+            if let Some(file) = lane.file.as_ref().filter(|_| !self.secured.load(Ordering::Relaxed))
+            {
+                file.reserve(0..bytes(pages) as u64)?;
+            }
+        }
+        self.secured.store(true, Ordering::Relaxed);
+        Ok(())
     }
 
     /// Gives back the disk space of the pages from `from` on, where the system can. They stay

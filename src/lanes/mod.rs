@@ -4,6 +4,7 @@
 //! in steps, and only pages that the file has are handed out.
 #![allow(unsafe_code)]
 
+mod age;
 mod grow;
 mod page;
 mod paging;
@@ -11,6 +12,7 @@ mod root;
 mod table;
 mod words;
 
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
@@ -43,6 +45,10 @@ pub(crate) struct Lanes {
     /// Held while lanes are added or grown. Pages below this one are known to have disk space.
     reserved: Mutex<PageNo>,
     demand: Mutex<Demand>,
+    /// The pages that were there at open have been given disk space again.
+    secured: AtomicBool,
+    /// The lanes say that they have changed since the last epoch.
+    in_use: AtomicBool,
 }
 
 #[derive(Debug)]
@@ -71,6 +77,8 @@ impl Lanes {
             maps,
             reserved,
             demand: Mutex::default(),
+            secured: false.into(),
+            in_use: false.into(),
         }
     }
 
@@ -120,7 +128,18 @@ impl Lanes {
     /// After a crash or damage: maps every lane file there is, and fills the gaps between them
     /// with zeros. A file whose stamp is unsound is noted in `report`, and stamped again.
     pub(crate) fn open_all(&self, report: &mut Report) -> Result<()> {
-        let Some(folder) = &self.folder else { return Ok(()) };
+        self.mend_stamps(report)?.map_or(Ok(()), |last| self.grow(last, Ahead::Nothing))
+    }
+
+    /// For lanes whose content is of no use: maps them, and reserves their pages only as needed.
+    pub(crate) fn open_to_overwrite(&self) -> Result<()> {
+        self.mend_stamps(&mut Report::default())?;
+        self.follow().map(drop)
+    }
+
+    /// Forgets what was reserved, and returns the last page that the files have.
+    fn mend_stamps(&self, report: &mut Report) -> Result<Option<PageNo>> {
+        let Some(folder) = &self.folder else { return Ok(None) };
         *self.reserved.lock() = PageNo::head_of(0);
         let mut last = None;
         for number in folder.numbers(Role::Lane)? {
@@ -134,10 +153,10 @@ impl Lanes {
             let file = folder.open_battered(name(index), Access::Write, report)?;
             last = Some((index, file.len()?));
         }
-        let Some((index, len)) = last else { return Ok(()) };
-        let head = PageNo::head_of(index).0;
-        let pages = (len / PAGE_BYTES as u64).min(head.into()) as u32;
-        self.grow(PageNo(head - 1 + pages), Ahead::Nothing)
+        Ok(last.map(|(index, len)| {
+            let head = PageNo::head_of(index).0;
+            PageNo(head - 1 + (len / PAGE_BYTES as u64).min(head.into()) as u32)
+        }))
     }
 
     fn add(&self, index: usize, file: Option<File>) -> Result<&Lane> {

@@ -13,10 +13,11 @@ use super::positions::{Place, Positions};
 use super::read::Scanned;
 use crate::durable::{Durable, SyncGate};
 use crate::error::{Error, Result};
-use crate::folder::{Folder, Role};
+use crate::folder::{Folder, Intent, Role};
 use crate::lanes::{Lanes, Pages};
 use crate::report::Recovery;
 use crate::segment::{Appender, Position, Record, Segments};
+use crate::sys::Dir;
 
 #[derive(Debug)]
 pub(super) struct Disk {
@@ -50,11 +51,13 @@ impl Disk {
     pub(super) fn append(&self, records: &[Record]) -> Result<Range<u64>> {
         let writer = &mut *self.writer.lock();
         // Under the lock, so that nothing is added after a failed sync has cleaned up.
-        self.folder.begin_write()?;
+        self.folder.check_writable()?;
         let numbers = writer.next..writer.next + records.len() as u64;
         if records.is_empty() {
             return Ok(numbers);
         }
+        self.positions.0.secure()?;
+        self.folder.begin_change()?;
         let len = records.iter().map(Record::frame_len).sum();
         if writer.appender.as_ref().is_some_and(|last| last.is_full_for(len, self.segment_size)) {
             self.seal(writer)?;
@@ -110,6 +113,18 @@ impl Disk {
         Ok(appender)
     }
 
+    /// The number of records, which are made durable first: a backup must hold nothing that a
+    /// power loss could take from its source.
+    pub(super) fn synced_len(&self) -> Result<u64> {
+        let (len, state) = (self.catch_up()?, self.folder.current_state()?);
+        if self.known.is_none() {
+            self.flush()?;
+        } else if !state.clean {
+            self.folder.sync_for_backup(Role::Segment.file(state.segment))?;
+        }
+        Ok(len)
+    }
+
     fn sync(&self) -> Result<()> {
         self.folder.dir().check_healthy()?;
         let (sync, count) = {
@@ -131,6 +146,10 @@ impl Durable for Disk {
         Some(&self.folder)
     }
 
+    fn open_read_only(&self, dir: Dir) -> Result<Self> {
+        Self::open(dir, Intent::Read, self.segment_size, false)
+    }
+
     fn flush(&self) -> Result<()> {
         self.gate.pass(|| {
             self.sync().inspect_err(|_| {
@@ -145,8 +164,9 @@ impl Durable for Disk {
         let (writer, lanes) = (&mut *self.writer.lock(), &self.positions.0);
         writer.appender.as_mut().map_or(Ok(()), Appender::settle)?;
         lanes.sync()?;
-        folder.save(|state| {
-            (state.clean, state.len) = (true, writer.next);
+        lanes.mark_changed();
+        folder.close(|state| {
+            state.len = writer.next;
             (state.segment, state.pages) = (writer.number, lanes.end().0.into());
         })
     }

@@ -8,10 +8,11 @@ use super::disk::Disk;
 use super::memory::Memory;
 use crate::durable::{Durable, back_up};
 use crate::error::Result;
-use crate::folder::{Folder, Intent, Role, diverged};
+use crate::folder::{Folder, Intent, Origin, Progress, Role, diverged};
 use crate::options::Options;
 use crate::report::{Backup, Recovery, Report};
 use crate::segment::{Record, Value};
+use crate::sys::Dir;
 
 /// What a number stands for.
 #[derive(Clone, Debug)]
@@ -91,17 +92,24 @@ impl Engine {
             Self::Disk(disk) => (*disk.folder.identity(), disk.segment_size),
             Self::Memory(memory) => (memory.identity, Options::new().segment_size),
         };
-        // Synced first, so that the backup holds nothing that a power loss could take from us.
-        let len = self.len();
-        self.flush()?;
-        let copy = Disk::open(dest, Intent::Backup(identity.for_backup()?), size, false)?;
-        back_up(self, &copy, || {
+        let intent = Intent::Backup(identity.for_backup()?);
+        let copy = Disk::open(intent.open_dir(dest)?, intent, size, false)?;
+        let origin = || match self {
+            Self::Disk(disk) => disk.folder.origin(|| disk.synced_len().map(Progress)),
+            Self::Memory(_) => Ok(Origin::default()),
+        };
+        // The history does not tell of an end that was cut off, nor of backups in format 1.
+        let ends_alike = |_| {
             let value = |stored: Option<Stored>| stored.map(|stored| stored.value);
             for seq in (0..copy.len()).rev().take(16) {
                 if value(copy.get(seq)?) != value(self.get(seq)?) {
                     return Err(diverged(dest));
                 }
             }
+            Ok(())
+        };
+        back_up(&copy, &copy.folder, origin, ends_alike, || {
+            let len = self.disk().map_or(Ok(self.len()), Disk::synced_len)?;
             self.copy_to(&copy, copy.len()..len, (size / 4).min(1 << 20))
         })
     }
@@ -127,6 +135,11 @@ impl Engine {
 impl Durable for Engine {
     fn folder(&self) -> Option<&Folder> {
         self.disk()?.folder()
+    }
+
+    fn open_read_only(&self, dir: Dir) -> Result<Self> {
+        let size = self.disk().map_or(Options::new().segment_size, |disk| disk.segment_size);
+        Disk::open(dir, Intent::Read, size, false).map(Self::on_disk)
     }
 
     fn flush(&self) -> Result<()> {

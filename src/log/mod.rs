@@ -9,7 +9,6 @@ mod read;
 mod repair;
 
 use std::ops::Range;
-use std::path::Path;
 
 use engine::Engine;
 
@@ -18,6 +17,7 @@ use crate::error::{Error, Result};
 use crate::folder::Intent;
 use crate::options::{Durability, Options};
 use crate::segment::{Record, Value};
+use crate::sys::Dir;
 
 /// The size of a [`Log`].
 #[derive(Clone, Debug, PartialEq)]
@@ -64,8 +64,9 @@ impl Log {
     /// The most bytes in a batch, counting 16 more for each record: 32 GiB.
     const MAX_BATCH: u64 = 1 << 35;
     const DURABILITY: Durability = Durability::EveryWrite;
+    const CREATES: bool = true;
 
-    fn start(dir: &Path, intent: Intent, options: &Options) -> Result<Engine> {
+    fn start(dir: Dir, intent: Intent, options: &Options) -> Result<Engine> {
         let every_write = options.durability_or(Self::DURABILITY) == Durability::EveryWrite;
         disk::Disk::open(dir, intent, options.segment_size, every_write).map(Engine::on_disk)
     }
@@ -117,10 +118,11 @@ impl Log {
     }
 
     fn write(&self, records: &[Record]) -> Result<Range<u64>> {
-        let numbers = self.engine.append(records)?;
+        let engine = self.engine.writing()?;
+        let numbers = engine.append(records)?;
         match self.engine.wrote(records.len() as u64) {
             // An earlier sync has covered the records, so they stand.
-            Err(_) if self.engine.is_durable(numbers.end) => Ok(numbers),
+            Err(_) if engine.is_durable(numbers.end) => Ok(numbers),
             result => result.map(|()| numbers),
         }
     }
@@ -134,7 +136,7 @@ impl Log {
     /// [`Damaged`](Error::Damaged) if this record fails its checksum.
     #[inline]
     pub fn get(&self, seq: u64) -> Result<Option<Value>> {
-        Ok(self.engine.get(seq)?.and_then(|stored| stored.value))
+        Ok(self.engine.reading()?.get(seq)?.and_then(|stored| stored.value))
     }
 
     /// The records from `seq` to what is now the end, in order, with their numbers. A damaged
@@ -142,13 +144,13 @@ impl Log {
     ///
     /// To follow a growing log, call it again with the number after the last.
     pub fn iter_from(&self, seq: u64) -> impl Iterator<Item = Result<(u64, Value)>> + '_ {
-        (seq..self.len())
-            .filter_map(|seq| Some(self.get(seq).transpose()?.map(|bytes| (seq, bytes))))
+        let numbered = |seq| Some(self.get(seq).transpose()?.map(|bytes| (seq, bytes)));
+        self.engine.iterate(move |engine| (seq..engine.len()).filter_map(numbered))
     }
 
     /// Its size. This lists the folder.
     pub fn stats(&self) -> Result<LogStats> {
-        self.engine.stats()
+        self.engine.reading()?.stats()
     }
 }
 

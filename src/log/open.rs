@@ -1,6 +1,5 @@
 //! Opening a log: as it was closed, after a crash, or as a copy that raced its writer.
 
-use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -11,14 +10,14 @@ use super::read::Scanned;
 use super::repair::mend_segments;
 use crate::durable::SyncGate;
 use crate::error::{Error, Result};
-use crate::folder::{Folder, Intent, Kind, Role, Schema};
+use crate::folder::{Folder, Intent, Kind, Progress, Role, Schema};
 use crate::lanes::{Lanes, PageNo};
 use crate::report::{Recovery, Report};
 use crate::segment::{Appender, Position, Segment, Segments};
-use crate::sys::Access;
+use crate::sys::{Access, Dir};
 
 impl Disk {
-    pub(super) fn open(dir: &Path, intent: Intent, size: u64, every_write: bool) -> Result<Self> {
+    pub(super) fn open(dir: Dir, intent: Intent, size: u64, every_write: bool) -> Result<Self> {
         let folder = Arc::new(Folder::open(dir, Schema::sized(Kind::Log, 0, 0), intent)?);
         let writer = Writer { number: 0, appender: None, next: 0, shown: Position::START };
         let mut disk = Self {
@@ -55,9 +54,21 @@ impl Disk {
         self.folder.missing(Role::Segment.file(number))
     }
 
+    /// A listing that runs beside a writer may show a new segment and miss the one before it, but
+    /// the next listing has both.
+    pub(super) fn segment_numbers(&self) -> Result<Vec<u64>> {
+        let first = self.folder.numbers(Role::Segment)?;
+        if first.last().is_none_or(|last| *last == first.len() as u64) {
+            return Ok(first);
+        }
+        let mut second = self.folder.numbers(Role::Segment)?;
+        second.retain(|number| Some(number) <= first.last());
+        Ok(second)
+    }
+
     /// The number of the last segment, which must be `at_least`, with none missing before it.
     fn last_segment(&self, at_least: u64) -> Result<u64> {
-        let numbers = self.folder.numbers(Role::Segment)?;
+        let numbers = self.segment_numbers()?;
         let present = (1..).zip(&numbers).take_while(|(wanted, found)| wanted == *found).count();
         let whole = present == numbers.len() && present as u64 >= at_least;
         if whole { Ok(present as u64) } else { Err(self.missing(present as u64 + 1)) }
@@ -76,6 +87,7 @@ impl Disk {
         }
         let writer = &mut *self.writer.lock();
         if number == 0 {
+            lanes.secure()?;
             self.positions.reserve(0)?;
             self.positions.publish(0);
             folder.begin_write()?;
@@ -86,6 +98,9 @@ impl Disk {
         let name = Role::Segment.file(number);
         let file = folder.open_file(name, Access::Write)?;
         let segment = Segment::of(&file, folder, name, 0)?;
+        if !segment.mark.sealed {
+            file.fill_holes(segment.mark.synced.offset.min(segment.len())..segment.len())?;
+        }
         let (mark, repaired, mut recovery) =
             (segment.mark, mended.is_some(), mended.unwrap_or_default());
         let tail = segment.tail(&mut recovery);
@@ -107,20 +122,28 @@ impl Disk {
             self.mend_table(&Scanned::new(&segment, tail.end));
         }
         // After the table, and before the header lets readers believe it.
-        self.positions.publish(len);
+        if self.positions.count() != len {
+            lanes.secure()?;
+            self.positions.publish(len);
+        }
         if !as_closed {
             folder.begin_write()?;
         }
         writer.appender = match (intact, mark.sealed) {
             (true, true) => file.sync().map(|()| None)?,
             _ if as_closed => Some(Appender::resume(file, segment.salt, mark)),
-            _ => Some(Appender::recover(file, segment.salt, mark, tail)?),
+            _ => Appender::recover(file, segment.salt, mark, tail)?,
         };
         if as_closed {
             return Ok(None);
         }
-        folder.save(|state| (state.segment, state.len) = (number, len))?;
         recovery.lost += tail.lost.max(state.len.saturating_sub(len));
+        folder.save(|state| {
+            (state.segment, state.len) = (number, len);
+            if state.history.is_open() || recovery.lost > 0 {
+                state.history.cut_at(Progress(len));
+            }
+        })?;
         Ok(Some(Recovery { kept: len, ..recovery }))
     }
 }

@@ -6,7 +6,7 @@ use super::disk::Disk;
 use super::engine::Stored;
 use super::positions::Place;
 use crate::error::{Flaw, Result};
-use crate::folder::Role;
+use crate::folder::{HEADER, Role};
 use crate::report::Report;
 use crate::segment::{Found, Position, Segment, Value};
 
@@ -59,12 +59,15 @@ impl Disk {
             self.positions.0.follow()?;
         }
         let len = if state.clean { state.len } else { self.positions.count() };
-        Ok(known.fetch_max(len, Ordering::AcqRel).max(len))
+        known.store(len, Ordering::Release);
+        Ok(len)
     }
 
     #[inline]
     pub(super) fn get(&self, seq: u64) -> Result<Option<Stored>> {
-        let len = self.known.as_ref().map_or(self.positions.count(), |n| n.load(Ordering::Acquire));
+        // The count falls below what a reader knows when a writer finds the log's end cut off.
+        let known = self.known.as_ref().map_or(u64::MAX, |known| known.load(Ordering::Acquire));
+        let len = self.positions.count().min(known);
         if seq >= len && seq >= self.catch_up()? {
             return Ok(None);
         }
@@ -111,7 +114,7 @@ impl Disk {
     }
 
     pub(super) fn mend_table(&self, scanned: &Scanned) {
-        if self.known.is_none() {
+        if self.known.is_none() && self.positions.0.secure().is_ok() {
             scanned.places().for_each(|(seq, place)| self.positions.set(seq, place));
         }
     }
@@ -146,7 +149,7 @@ impl Disk {
         let newest = report.note(newest)?.flatten();
         let mut next = Some(0);
         let mut expected = 1;
-        for number in self.folder.numbers(Role::Segment)?.into_iter().filter(|n| *n > 0) {
+        for number in self.segment_numbers()?.into_iter().filter(|n| *n > 0) {
             if std::mem::replace(&mut expected, number.saturating_add(1)) != number {
                 report.add(self.folder.missing(Role::Segment.file(number - 1)))?;
                 next = None;
@@ -168,6 +171,9 @@ impl Disk {
             };
             report.checked += segment.check(end, &mut report, |_, _| Ok(()))?;
             next = Some(mark.first + u64::from(end.count));
+        }
+        if report.is_ok() && report.checked < len {
+            report.add(Flaw::Count.at(self.folder.path_of(HEADER), 0))?;
         }
         Ok(report)
     }

@@ -30,6 +30,8 @@ pub(crate) struct Appender {
     last: u64,
     /// The file has disk space up to here. A draft reserves none.
     reserved: Option<u64>,
+    /// The remains of a failed write may reach up to here, and must go before anything follows.
+    remains: Option<u64>,
     buffer: Vec<u8>,
 }
 
@@ -48,7 +50,7 @@ impl Syncing {
 impl Appender {
     fn new(file: File, salt: Salt, mark: Mark, reserved: Option<u64>) -> Self {
         let (file, end, buffer) = (Arc::new(file), mark.synced, Vec::new());
-        Self { file, salt, mark, synced: end, end, last: 0, reserved, buffer }
+        Self { file, salt, mark, synced: end, end, last: 0, reserved, remains: None, buffer }
     }
 
     /// Creates an empty segment, durably.
@@ -68,17 +70,26 @@ impl Appender {
         Self::new(file, salt, mark, Some(mark.synced.offset))
     }
 
-    /// Goes on with a segment after a crash: makes it end, durably, where `tail` says.
-    pub(crate) fn recover(file: File, salt: Salt, mark: Mark, tail: Tail) -> Result<Self> {
+    /// Goes on with a segment after a crash or a cut: makes it end, durably, where `tail` says.
+    ///
+    /// If there is or was anything beyond that, a reader may hold it, and so it is never written
+    /// over. The segment is sealed instead, and there is no appender.
+    pub(crate) fn recover(file: File, salt: Salt, mark: Mark, tail: Tail) -> Result<Option<Self>> {
         // A sync may have failed, and left these pages marked as written.
         file.write_again(mark.synced.offset.min(tail.end.offset)..tail.end.offset)?;
-        write_zeros(&file, tail.end.offset..tail.written)?;
         file.sync()?;
+        let sealed = mark.sealed || tail.lost > 0 || tail.written > tail.end.offset;
         let mut appender =
-            Self::resume(file, salt, Mark { synced: tail.end, ..Mark::empty(mark.first) });
+            Self::resume(file, salt, Mark { synced: tail.end, sealed, ..Mark::empty(mark.first) });
         appender.write_mark(appender.mark)?;
         appender.file.sync()?;
-        Ok(appender)
+        appender.file.mark_changed();
+        Ok((!sealed).then_some(appender))
+    }
+
+    /// How far the frames are known to be durable.
+    pub(crate) fn synced(&self) -> Position {
+        self.synced
     }
 
     pub(crate) fn end(&self) -> Position {
@@ -93,8 +104,14 @@ impl Appender {
     /// Writes `records` as one batch. After an error none of it is there.
     pub(crate) fn append(&mut self, records: &[Record]) -> Result<()> {
         let (start, len) = (self.end, records.iter().map(Record::frame_len).sum());
+        self.erase_remains()?;
         self.reserve(len)?;
-        self.write(records).inspect_err(|_| self.erase(start, start.offset + len))?;
+        if let Err(error) = self.write(records) {
+            // What was written lacks the end of its batch, so it can wait if this fails too.
+            self.remains = Some(start.offset + len);
+            let _ = self.erase_remains();
+            return Err(error);
+        }
         let [from, to] = [start, self.end].map(|at| at.offset / WRITE_BEHIND * WRITE_BEHIND);
         if from < to {
             self.file.start_writing(from..to);
@@ -135,32 +152,31 @@ impl Appender {
         let needed = self.end.offset + len;
         if let Some(reserved) = self.reserved.filter(|reserved| needed > *reserved) {
             let ahead = needed + reserved.clamp(RESERVE.0, RESERVE.1);
-            let reserve = |to| self.file.reserve(reserved..to).map(|()| Some(to));
-            self.reserved = match reserve(ahead) {
-                Err(error) if error.is_disk_full() => reserve(needed)?,
-                result => result?,
-            };
+            self.reserved = Some(self.file.reserve_ahead(reserved, needed, ahead, 4096)?);
         }
         Ok(())
     }
 
-    /// Takes back the frames from `start` on, which nobody has read and no sync has claimed.
+    /// Takes back the frames from `start` on, which nobody has read and no sync has claimed. They
+    /// are whole, so if they cannot be erased, nothing may follow.
     pub(crate) fn roll_back(&mut self, start: Position) {
         if start.offset < self.end.offset {
-            self.erase(start, self.end.offset);
+            (self.remains, self.end) = (self.remains.max(Some(self.end.offset)), start);
+            if let Err(error) = self.erase_remains() {
+                self.file.poison(&error);
+            }
         }
     }
 
-    /// The zeros are synced, or a power loss could mix the old frames with those that follow. If
-    /// that fails, nothing may follow. A draft is simply cut when it is sealed.
-    fn erase(&mut self, start: Position, end: u64) {
-        self.end = start;
-        if self.reserved.is_some()
-            && let Err(error) =
-                write_zeros(&self.file, start.offset..end).and_then(|()| self.file.sync())
-        {
-            self.file.poison(&error);
+    /// The zeros are synced, or a power loss could mix the old frames with those that follow. A
+    /// draft is simply cut when it is sealed.
+    fn erase_remains(&mut self) -> Result<()> {
+        if let (Some(end), Some(_)) = (self.remains, self.reserved) {
+            write_zeros(&self.file, self.end.offset..end)?;
+            self.file.sync()?;
         }
+        self.remains = None;
+        Ok(())
     }
 
     fn write_mark(&mut self, mark: Mark) -> Result<()> {
@@ -193,12 +209,14 @@ impl Appender {
 
     /// Syncs, and moves the mark to the end, for a close.
     pub(crate) fn settle(&mut self) -> Result<()> {
+        self.erase_remains()?;
         self.sync()?;
-        if self.mark.synced == self.end {
-            return Ok(());
+        if self.mark.synced != self.end {
+            self.write_mark(Mark { synced: self.end, ..self.mark })?;
+            self.file.sync()?;
         }
-        self.write_mark(Mark { synced: self.end, ..self.mark })?;
-        self.file.sync()
+        self.file.mark_changed();
+        Ok(())
     }
 
     /// Ends the segment for good, durably. The name of a draft still needs its folder synced.
@@ -212,7 +230,11 @@ impl Appender {
         }
         self.reserved = self.reserved.map(|_| self.end.offset);
         self.write_mark(Mark { synced: self.end, sealed: true, last, ..self.mark })?;
-        self.file.sync()
+        self.file.sync()?;
+        if self.reserved.is_some() {
+            self.file.mark_changed();
+        }
+        Ok(())
     }
 }
 

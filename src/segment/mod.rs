@@ -157,6 +157,13 @@ impl Segment {
         Frames::new(self.salt, from, self.bytes(from.offset, to.offset))
     }
 
+    /// Whether the segment ends at its mark, as far as one look behind that can tell.
+    pub(crate) fn ends_at_mark(&self, file: &File) -> Result<bool> {
+        let mut head = [0; HEAD_LEN];
+        file.read_up_to(&mut head, self.mark.synced.offset)?;
+        Ok(self.mark.sealed || head == [0; HEAD_LEN])
+    }
+
     /// Finds the true end, and tells `recovery` what lies beyond. Nothing may be appending.
     pub(crate) fn tail(&self, recovery: &mut Recovery) -> Tail {
         // What follows a seal is a hole, and on a full tmpfs even reading one is a signal.

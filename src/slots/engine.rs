@@ -9,15 +9,16 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
-use super::file::Head;
+use super::file::{Head, versions};
 use super::held::{Held, WithSlot};
 use super::shard::Shard;
 use crate::durable::{Durable, SyncGate};
 use crate::error::Result;
-use crate::folder::{Folder, Role};
+use crate::folder::{Folder, Intent, Role};
 use crate::index::MappedTrie;
 use crate::options::Options;
 use crate::report::Recovery;
+use crate::sys::Dir;
 use crate::trie::Geometry;
 
 #[derive(Debug)]
@@ -28,8 +29,8 @@ pub(crate) struct Engine<G> {
     pub(super) shards: Vec<CachePadded<Mutex<Shard<G>>>>,
     pub(super) shard_count: u64,
     pub(super) gate: SyncGate,
-    /// The header says that this is an unchanged backup, which our first write has to deny.
-    pub(super) is_backup: AtomicBool,
+    /// A write has found the disk full, so the next sync is to free all slots that it can.
+    pub(super) short_of_slots: AtomicBool,
     pub(super) options: Options,
     pub(super) recovery: Option<Recovery>,
 }
@@ -67,14 +68,10 @@ impl<G: Geometry> Engine<G> {
         new: Option<&[u8]>,
         accepts: impl Fn(Option<&[u8]>) -> bool,
     ) -> Result<Option<bool>> {
-        self.folder.begin_write()?;
-        if self.is_backup.load(Ordering::Acquire) {
-            self.folder.save(|state| state.backup = false)?;
-            self.is_backup.store(false, Ordering::Release);
-        }
+        self.mapped.begin_write()?;
+        self.folder.begin_change()?;
         let shard = &self.shards[self.shard_of(key)];
         let (mut old, mut held) = (Held::empty(self.geometry()), Held::empty(self.geometry()));
-        let mut may_retry = true;
         loop {
             let mut shard = shard.lock();
             let old = self.find(key, &mut old)?.then_some(&old);
@@ -84,9 +81,10 @@ impl<G: Geometry> Engine<G> {
             if old.is_none() && new.is_none() {
                 return Ok(Some(false));
             }
-            let slot = match shard.write(key, new) {
-                // A sync may free a slot.
-                Err(error) if error.is_disk_full() && std::mem::take(&mut may_retry) => {
+            let admitted = if old.is_none() { shard.admit() } else { Ok(()) };
+            let slot = match admitted.and_then(|()| shard.write(key, new)) {
+                Err(error) if error.is_disk_full() && shard.has_waiting() => {
+                    self.short_of_slots.store(true, Ordering::Relaxed);
                     drop(shard);
                     self.flush()?;
                     continue;
@@ -139,12 +137,18 @@ impl<G: Geometry> Durable for Engine<G> {
         Some(&self.folder)
     }
 
+    fn open_read_only(&self, dir: Dir) -> Result<Self> {
+        Self::open(dir, self.geometry(), Intent::Read, &self.options)
+    }
+
     fn flush(&self) -> Result<()> {
-        self.written_folder()?.map_or(Ok(()), |_| self.gate.pass(|| self.sync(false)))
+        let sync = || self.sync(self.short_of_slots.swap(false, Ordering::Relaxed));
+        self.written_folder()?.map_or(Ok(()), |_| self.gate.pass(sync))
     }
 
     fn close(&self) -> Result<()> {
         let Some(folder) = self.written_folder()? else { return Ok(()) };
+        self.mapped.begin_write()?;
         self.sync(true)?;
         for (number, shard) in (0..).zip(&self.shards) {
             let shard = &mut *shard.lock();
@@ -158,10 +162,21 @@ impl<G: Geometry> Durable for Engine<G> {
             };
             if !shard.head.clean {
                 let words = [&[version], shard.taken.words()].concat();
-                folder.write_whole(Role::Bitmap.file(number), bytemuck::cast_slice(&words))?;
+                let name = Role::Bitmap.file(number);
+                match folder.write_whole(name, bytemuck::cast_slice(&words)) {
+                    // Without it the next open reads the slots.
+                    Err(error) if error.is_disk_full() => folder.remove(name)?,
+                    bitmap => bitmap?.mark_changed(),
+                }
                 shard.save_head(head)?;
+                shard.file.mark_changed();
             }
         }
-        folder.save(self.mapped.park()?)
+        let heads: Vec<_> = self.shards.iter().map(|shard| shard.lock().head).collect();
+        let parked = self.mapped.park()?;
+        folder.close(|state| {
+            parked(state);
+            state.versions = Some(versions(&heads));
+        })
     }
 }

@@ -31,8 +31,9 @@ pub(super) struct Head {
     pub(super) shards: u64,
     /// No slot was written since a close. Then each is free or holds a key's only record.
     pub(super) clean: bool,
-    /// This and the next count only if `clean`.
+    /// This counts only if `clean`.
     pub(super) records: u64,
+    /// The next version if `clean`. Otherwise a slot may have a higher one.
     pub(super) version: u64,
 }
 
@@ -67,6 +68,12 @@ impl Head {
             },
         )
     }
+}
+
+/// What the store's header keeps of its shards' heads, to tell whether they are of its age.
+pub(super) fn versions(heads: &[Head]) -> [u64; 2] {
+    let versions: Vec<_> = heads.iter().map(|head| head.version).collect();
+    [versions.iter().fold(0, |sum, version| version.wrapping_add(sum)), checksum(&versions) | 1]
 }
 
 fn slot_words(geometry: impl Geometry) -> usize {
@@ -165,6 +172,29 @@ impl<G: Geometry> SlotFile<G> {
         self.words.follow(&self.file)
     }
 
+    /// Adds `wanted` slots, or on a disk that is nearly full, at least one.
+    pub(super) fn grow(&mut self, wanted: u64) -> Result<()> {
+        let slots = u64::from(self.slots());
+        let [from, needed, wanted] = [0, 1, wanted].map(|more| self.offset(slots + more));
+        Error::check_size("a shard", wanted, self.offset(u32::MAX.into()))?;
+        self.file.reserve_ahead(from, needed, wanted, self.slot_size())?;
+        self.words.follow(&self.file)
+    }
+
+    /// Gives `visit` each slot. They are read with system calls, to which holes do no harm.
+    pub(super) fn scan(&self, mut visit: impl FnMut(SlotNo, Content) -> Result<()>) -> Result<()> {
+        const RUN: u32 = 1024;
+        let (size, mut words) = (slot_words(self.geometry), Vec::new());
+        for first in (0..self.slots()).step_by(RUN as usize) {
+            words.resize(RUN.min(self.slots() - first) as usize * size, 0);
+            self.file.read_at(bytemuck::cast_slice_mut(&mut words), self.offset(first.into()))?;
+            for (slot, words) in (first..self.slots()).map(SlotNo).zip(words.chunks(size)) {
+                visit(slot, self.decode(slot, words))?;
+            }
+        }
+        Ok(())
+    }
+
     #[inline]
     fn slot(&self, slot: SlotNo) -> &[AtomicU64] {
         let first = self.offset(slot.0.into()) as usize / 8;
@@ -216,6 +246,10 @@ impl<G: Geometry> SlotFile<G> {
             .iter_mut()
             .zip(self.slot(slot))
             .for_each(|(to, word)| *to = word.load(Ordering::Relaxed));
+        self.decode(slot, words)
+    }
+
+    fn decode<'a>(&self, slot: SlotNo, words: &'a [u64]) -> Content<'a> {
         if words.iter().all(|word| *word == 0) {
             return Content::Free;
         }
@@ -239,6 +273,10 @@ impl<G: Geometry> SlotFile<G> {
 
     pub(super) fn write_head(&self, head: Head) -> Result<()> {
         self.file.write_at(&head.encode(), STAMP_LEN as u64)
+    }
+
+    pub(super) fn mark_changed(&self) {
+        self.file.mark_changed();
     }
 
     pub(super) fn sync(&self) -> Result<()> {

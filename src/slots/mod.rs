@@ -1,5 +1,6 @@
 //! [`SlotStore`]: records of one size that change often.
 
+mod audit;
 mod bitmap;
 mod engine;
 mod file;
@@ -8,7 +9,6 @@ mod open;
 mod shard;
 mod upkeep;
 
-use std::path::Path;
 use std::time::Duration;
 
 use bytemuck::{Pod, bytes_of, pod_read_unaligned};
@@ -20,6 +20,7 @@ use crate::error::Result;
 use crate::folder::Intent;
 use crate::index::TrieStats;
 use crate::options::{Durability, Options};
+use crate::sys::Dir;
 use crate::trie::Fixed;
 
 pub(crate) const DURABILITY: Durability =
@@ -67,8 +68,9 @@ pub struct SlotStore<K: Pod, V: Pod> {
 
 impl<K: Pod, V: Pod> SlotStore<K, V> {
     const DURABILITY: Durability = DURABILITY;
+    const CREATES: bool = true;
 
-    fn start(dir: &Path, intent: Intent, options: &Options) -> Result<Engine<Fixed<K, V>>> {
+    fn start(dir: Dir, intent: Intent, options: &Options) -> Result<Engine<Fixed<K, V>>> {
         Engine::open(dir, Fixed::new(), intent, options)
     }
 
@@ -81,13 +83,13 @@ impl<K: Pod, V: Pod> SlotStore<K, V> {
     /// [`Io`](crate::Error::Io) if the disk is full or fails. Then the key is as it was, unless
     /// what failed was a sync.
     pub fn put(&self, key: K, value: V) -> Result<()> {
-        self.engine.write(bytes_of(&key), Some(bytes_of(&value)), |_| true)?;
+        self.engine.writing()?.write(bytes_of(&key), Some(bytes_of(&value)), |_| true)?;
         self.engine.wrote(1)
     }
 
     /// Removes `key`, and says whether it was there. It costs and fails as [`put`](Self::put) does.
     pub fn delete(&self, key: &K) -> Result<bool> {
-        let found = self.engine.write(bytes_of(key), None, |_| true)? == Some(true);
+        let found = self.engine.writing()?.write(bytes_of(key), None, |_| true)? == Some(true);
         self.engine.wrote(1).map(|()| found)
     }
 
@@ -108,7 +110,12 @@ impl<K: Pod, V: Pod> SlotStore<K, V> {
             let old = self.get(&key)?;
             let new = change(old);
             let unchanged = |now: Option<&[u8]>| now == old.as_ref().map(bytes_of);
-            if self.engine.write(bytes_of(&key), new.as_ref().map(bytes_of), unchanged)?.is_some() {
+            if self
+                .engine
+                .writing()?
+                .write(bytes_of(&key), new.as_ref().map(bytes_of), unchanged)?
+                .is_some()
+            {
                 return self.engine.wrote(1).map(|()| new);
             }
         }
@@ -121,7 +128,7 @@ impl<K: Pod, V: Pod> SlotStore<K, V> {
     /// [`Damaged`](crate::Error::Damaged) if the search meets damage.
     #[inline]
     pub fn get(&self, key: &K) -> Result<Option<V>> {
-        self.engine.get(bytes_of(key), pod_read_unaligned)
+        self.engine.reading()?.get(bytes_of(key), pod_read_unaligned)
     }
 
     /// Whether `key` has a value.
@@ -135,12 +142,14 @@ impl<K: Pod, V: Pod> SlotStore<K, V> {
     /// moment. No lock is held, so the loop may write. A damaged place comes as an error, and the
     /// iteration goes on past it.
     pub fn iter(&self) -> impl Iterator<Item = Result<(K, V)>> + '_ {
-        self.engine.iter(|key, value| (pod_read_unaligned(key), pod_read_unaligned(value)))
+        let decode =
+            |key: &[u8], value: &[u8]| (pod_read_unaligned(key), pod_read_unaligned(value));
+        self.engine.iterate(move |engine| engine.iter(decode))
     }
 
     /// Size and shape. This opens each shard and walks the trie's branches.
     pub fn stats(&self) -> Result<SlotStats> {
-        self.engine.stats()
+        self.engine.reading()?.stats()
     }
 }
 

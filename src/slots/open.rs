@@ -1,25 +1,24 @@
 //! Opening a slot store, and rebuilding its bitmaps and trie from the slots.
 
-use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::bitmap::{Bitmap, SlotNo};
 use super::engine::Engine;
-use super::file::{Content, Head, SlotFile, buffer};
+use super::file::{Content, Head, SlotFile, buffer, versions};
 use super::held::{Held, WithSlot};
 use super::shard::Shard;
 use crate::error::{Error, Flaw, Result};
-use crate::folder::{FileName, Folder, HEADER, Intent, Kind, Role, Schema};
+use crate::folder::{FileName, Folder, HEADER, Intent, Kind, Progress, Role, Schema, State};
 use crate::index::MappedTrie;
 use crate::options::Options;
 use crate::report::{Recovery, Report};
-use crate::sys::Access;
+use crate::sys::{Access, Dir};
 use crate::trie::{FLIGHT, Geometry, Reuse};
 
 impl<G: Geometry> Engine<G> {
-    pub(crate) fn open(dir: &Path, geometry: G, intent: Intent, options: &Options) -> Result<Self> {
+    pub(crate) fn open(dir: Dir, geometry: G, intent: Intent, options: &Options) -> Result<Self> {
         let schema = Schema::sized(Kind::SlotStore, geometry.key_size(), geometry.value_size());
         let folder = Arc::new(Folder::open(dir, schema, intent)?);
         let state = if intent == Intent::Read { folder.readable_state()? } else { folder.state() };
@@ -36,27 +35,38 @@ impl<G: Geometry> Engine<G> {
             shards: Vec::new(),
             shard_count,
             gate: Default::default(),
-            is_backup: (state.backup && !matches!(intent, Intent::Backup(_))).into(),
+            short_of_slots: false.into(),
             options: options.clone(),
             recovery: None,
             folder: folder.clone(),
         };
 
-        let mut report = Report::default();
+        let (mut report, mut heads) = (Report::default(), Vec::new());
         for name in (0..shard_count).map(|number| Role::Shard.file(number)) {
             let mending = (intent == Intent::Repair).then_some(&mut report);
             let (file, head) = engine.open_shard(name, is_new, mending)?;
+            heads.push(head);
             if intent != Intent::Read {
                 engine.shards.push(Mutex::new(Shard::new(file, head, options.growth_step)).into());
             }
         }
 
+        let mut of_one_age = true;
+        if let Some(name) = engine.file_of_other_age(&state, &heads)?.filter(|_| report.is_ok()) {
+            match intent {
+                Intent::Repair => report.add(folder.other_age(name))?,
+                // A writer has come meanwhile.
+                Intent::Read if folder.read_state()? != state => {}
+                _ => return Err(folder.other_age(name)),
+            }
+            of_one_age = false;
+        }
         if intent == Intent::Read {
             engine.mapped.open(&state)?;
             return Ok(engine);
         }
         let has_trie = engine.mapped.open_derived(&state)?;
-        if intent == Intent::Repair && has_trie {
+        if intent == Intent::Repair && has_trie && of_one_age {
             engine.refill_from_trie(&mut report)?;
         }
         if intent == Intent::Repair || !has_trie || !engine.load_bitmaps()? {
@@ -101,20 +111,42 @@ impl<G: Geometry> Engine<G> {
         Ok((SlotFile::map(folder, name, file, geometry, Access::Write)?, blank))
     }
 
+    /// A file that is not of the others' age. Each shard is the only record of its keys, so the
+    /// store cannot be opened with one.
+    fn file_of_other_age(&self, state: &State, heads: &[Head]) -> Result<Option<FileName>> {
+        let (Some(closed), found) = (state.versions, versions(heads)) else { return Ok(None) };
+        if state.clean && found == closed && heads.iter().all(|head| head.clean) {
+            return Ok(None);
+        }
+        if !state.clean && self.folder.access() == Access::Read {
+            return Ok(None);
+        }
+        for (number, head) in (0..).zip(heads) {
+            let saved = self.read_bitmap(number)?.map_or(head.version, |(version, _)| version);
+            if saved > head.version || state.clean && (saved < head.version || !head.clean) {
+                return Ok(Some(Role::Shard.file(number)));
+            }
+        }
+        Ok((state.clean || found[0] < closed[0]).then_some(HEADER))
+    }
+
+    /// A shard's next version and its occupied slots, as of its last close.
+    fn read_bitmap(&self, shard: u64) -> Result<Option<(u64, Bitmap)>> {
+        let bytes = match self.folder.read_whole(Role::Bitmap.file(shard)) {
+            Err(Error::Damaged(_)) => return Ok(None),
+            read => read?.0,
+        };
+        let mut words = bytes.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word));
+        Ok(words.next().map(|version| (version, Bitmap::from_words(words.collect()))))
+    }
+
     /// Says whether each shard was closed, and has the bitmap that was saved then.
     fn load_bitmaps(&self) -> Result<bool> {
         for (number, shard) in (0..).zip(&self.shards) {
             let shard = &mut *shard.lock();
-            let bytes = match self.folder.read_whole(Role::Bitmap.file(number)) {
-                Err(Error::Damaged(_)) => return Ok(false),
-                bytes => bytes?,
-            };
-            let mut words = bytes.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word));
-            let version = words.next();
-            shard.taken = Bitmap::from_words(words.collect());
-            if !shard.head.clean
-                || (version, shard.taken.len()) != (Some(shard.version), shard.records)
-            {
+            let Some((version, taken)) = self.read_bitmap(number)? else { return Ok(false) };
+            shard.taken = taken;
+            if !shard.head.clean || (version, shard.taken.len()) != (shard.version, shard.records) {
                 return Ok(false);
             }
         }
@@ -130,9 +162,9 @@ impl<G: Geometry> Engine<G> {
             let found = report.note(self.find(&key, &mut held))? == Some(true);
             if found && !shard.file.holds(held.slot(), (&key, held.value())) {
                 report.add(shard.file.damage(held.slot(), Flaw::Record))?;
-                if held.slot().0 >= shard.file.slots() {
-                    shard.file.reserve(shard.file.slots(), u64::from(held.slot().0) + 1)?;
-                }
+                shard
+                    .file
+                    .reserve(held.slot().0.min(shard.file.slots()), u64::from(held.slot().0) + 1)?;
                 shard.file.write(held.slot(), 0, &key, Some(held.value()));
             }
         }
@@ -145,6 +177,8 @@ impl<G: Geometry> Engine<G> {
         self.mapped.start_over()?;
         for shard in &self.shards {
             let shard = &mut *shard.lock();
+            // Power may have failed before the blocks were given to the file.
+            shard.file.reserve(0, shard.file.slots().into())?;
             let torn = self.scan(shard)?;
             recovery.torn += torn.len();
             if shard.head.clean {
@@ -159,8 +193,6 @@ impl<G: Geometry> Engine<G> {
                     return Err(Error::Damaged(first.clone()));
                 }
             }
-            // Power may have failed before the blocks were given to the file.
-            shard.file.reserve(0, shard.file.slots().into())?;
             shard.save_head(Head { clean: false, ..shard.head })?;
             shard.unsynced = true;
             torn.iter().for_each(|slot| shard.file.wipe(slot));
@@ -169,7 +201,14 @@ impl<G: Geometry> Engine<G> {
             }
         }
         self.sync(true)?;
-        self.folder.save(|state| state.segment = self.shard_count)?;
+        let progress =
+            self.shards.iter().fold(0, |sum, shard| shard.lock().version.saturating_add(sum));
+        self.folder.end_crashed_session(|| Ok(Progress(progress)))?;
+        self.folder.save(|state| {
+            state.segment = self.shard_count;
+            // A repair takes the shards as they are.
+            state.versions = state.versions.filter(|_| !accept_loss);
+        })?;
         self.mapped.trie().set_rebuilding(false);
         Ok(Recovery { kept: self.len(), ..recovery })
     }

@@ -57,10 +57,31 @@ impl<G: Geometry> Shard<G> {
     #[inline]
     pub(super) fn begin_write(&mut self) -> Result<()> {
         if self.head.clean {
+            // A copying tool may have made holes of free slots, or shared their blocks.
+            self.file.reserve(0, self.file.slots().into())?;
             self.save_head(Head { clean: false, ..self.head })?;
         }
         self.unsynced = true;
         Ok(())
+    }
+
+    /// Comes before the write of a new key, which must leave a few slots free. With those, keys
+    /// can be overwritten and deleted on a full disk.
+    #[inline]
+    pub(super) fn admit(&mut self) -> Result<()> {
+        while self.free_slots() <= u64::from(self.file.slots() / 64).max(2) {
+            self.file.grow(self.step)?;
+        }
+        Ok(())
+    }
+
+    fn free_slots(&self) -> u64 {
+        u64::from(self.file.slots()).saturating_sub(self.taken.len())
+    }
+
+    /// Whether a thorough sync would free any slots.
+    pub(super) fn has_waiting(&self) -> bool {
+        self.taken.len() > self.records
     }
 
     /// Writes a record to a free slot.
@@ -85,10 +106,9 @@ impl<G: Geometry> Shard<G> {
     /// one after another then share pages, and a sync has far fewer to write.
     #[cold]
     fn wrap_or_grow(&mut self) -> Result<u64> {
-        let slots = self.file.slots();
-        let free = u64::from(slots).saturating_sub(self.taken.len());
+        let (slots, free) = (self.file.slots(), self.free_slots());
         if free <= u64::from(slots / 8) {
-            match self.file.reserve(slots, u64::from(slots) + self.step) {
+            match self.file.grow(self.step) {
                 Err(error) if free > 0 && error.is_disk_full() => {}
                 grown => return grown.map(|()| slots.into()),
             }
@@ -147,6 +167,11 @@ impl<G: Geometry> Shard<G> {
         sync(&mut this)?;
         this.free(retired);
         if thorough || !tombstones.is_empty() {
+            // The highest version may be a tombstone's, and must not be forgotten with it.
+            let head = Head { version: this.version, ..this.head };
+            if head != this.head && this.file.write_head(head).is_ok() {
+                (this.head, this.unsynced) = (head, true);
+            }
             wipe(&mut this);
             sync(&mut this)?;
             this.free(tombstones);

@@ -11,6 +11,7 @@ use super::kv::check_sizes;
 use super::litter::Drafts;
 use super::manifest::Part;
 use super::record::Body;
+use super::reserve::Load;
 use super::table::{Row, SegmentWriter};
 use super::write::Changes;
 use crate::durable::Handle;
@@ -38,7 +39,8 @@ use crate::platform::{STRIPES, stripe};
 /// ```
 #[must_use = "nothing is written unless the batch is committed"]
 pub struct WriteBatch<'a> {
-    engine: &'a Handle<Engine>,
+    handle: &'a Handle<Engine>,
+    engine: &'a Engine,
     buffers: [CachePadded<Mutex<Changes>>; STRIPES],
     spilled: Mutex<Spilled<'a>>,
     /// Last, so that the files are gone before another batch can begin.
@@ -51,6 +53,7 @@ struct Spilled<'a> {
     writer: Option<SegmentWriter>,
     parts: Vec<Part>,
     count: u64,
+    put_bytes: u64,
     drafts: Drafts<'a>,
 }
 
@@ -63,20 +66,22 @@ impl Drop for Turn<'_> {
 }
 
 impl<'a> WriteBatch<'a> {
-    pub(super) fn new(engine: &'a Handle<Engine>) -> Result<Self> {
+    pub(super) fn new(handle: &'a Handle<Engine>) -> Result<Self> {
+        let engine = handle.writing()?;
         engine.folder.check_writable()?;
         if engine.batch_open.swap(true, Ordering::Acquire) {
             return Err(Error::BatchOpen);
         }
         let drafts = engine.litter.drafts();
-        let spilled = Spilled { writer: None, parts: Vec::new(), count: 0, drafts }.into();
-        Ok(Self { engine, buffers: Default::default(), spilled, _turn: Turn(engine) })
+        let spilled =
+            Spilled { writer: None, parts: Vec::new(), count: 0, put_bytes: 0, drafts }.into();
+        Ok(Self { handle, engine, buffers: Default::default(), spilled, _turn: Turn(engine) })
     }
 
     /// Adds a put. After an error this one is not in the batch, and all others still are.
     pub fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
         check_sizes(key, value)?;
-        let mut blobs = self.engine.litter.drafts();
+        let mut blobs = self.handle.writing()?.litter.drafts();
         let body = self.engine.encode(value, &mut blobs)?;
         self.add(key, &body)?;
         if body.blob().is_some() {
@@ -88,22 +93,38 @@ impl<'a> WriteBatch<'a> {
     /// Adds a delete, whether the key is there or not.
     pub fn delete(&self, key: &[u8]) -> Result<()> {
         check_sizes(key, &[])?;
+        self.handle.writing()?;
         self.add(key, &Body::TOMBSTONE)
     }
 
     fn add(&self, key: &[u8], body: &Body) -> Result<()> {
         let buffer = &mut *self.buffers[stripe() % STRIPES].lock();
         if buffer.len() >= self.engine.blob_size() as u64 {
-            self.spill(buffer)?;
+            self.retrying(buffer.put_bytes == 0, || self.spill(buffer))?;
         }
         buffer.push(self.engine, key, body);
         Ok(())
     }
 
+    /// Deletes may spend the reserve of disk space.
+    fn retrying(&self, only_deletes: bool, mut step: impl FnMut() -> Result<()>) -> Result<()> {
+        if only_deletes { self.engine.making_room(step) } else { step() }
+    }
+
     fn spill(&self, buffer: &mut Changes) -> Result<()> {
         let (engine, records) = (self.engine, buffer.records());
-        let Spilled { writer, parts, count, drafts } = &mut *self.spilled.lock();
-        let size = engine.options.segment_size;
+        let Spilled { writer, parts, count, put_bytes, drafts } = &mut *self.spilled.lock();
+        if buffer.put_bytes > 0 {
+            engine.reserve.admit(buffer.put_bytes, || {
+                let load = engine.load(&engine.state.lock());
+                Load {
+                    live_bytes: load.live_bytes + *put_bytes,
+                    records: load.records + *count,
+                    ..load
+                }
+            })?;
+        }
+        let size = engine.reserve.segment_size();
         if let Some(full) = writer.as_mut().filter(|it| it.appender.is_full_for(buffer.len(), size))
         {
             full.seal(0)?;
@@ -121,6 +142,7 @@ impl<'a> WriteBatch<'a> {
         writer.append(&records, &buffer.rows)?;
         parts.last_mut().into_iter().for_each(|part| part.count(Row::all(&buffer.rows)));
         *count += buffer.count;
+        *put_bytes += buffer.put_bytes;
         buffer.clear();
         Ok(())
     }
@@ -136,20 +158,31 @@ impl<'a> WriteBatch<'a> {
     /// After an error none of the batch is there, unless what failed was a sync. Then all or none
     /// is there once the store is reopened.
     pub fn commit(self) -> Result<()> {
-        let engine = self.engine;
+        let engine = self.handle.writing()?;
         let buffers = self.buffers.iter().map(|buffer| buffer.lock()).filter(|it| it.count > 0);
         if self.spilled.lock().parts.is_empty() {
             let mut all = Changes::default();
             buffers.for_each(|buffer| all.absorb(&buffer));
-            let count = all.count;
             let drafts = &mut self.spilled.lock().drafts;
-            engine.commit(&mut engine.state.lock(), all, drafts)?;
-            return engine.after_writing(count);
+            self.retrying(all.put_bytes == 0, || {
+                engine.commit(&mut engine.state.lock(), &all, drafts)
+            })?;
+            return self.handle.after_writing(all.count);
         }
 
-        { buffers }.try_for_each(|mut buffer| self.spill(&mut buffer))?;
-        let Spilled { writer, parts, count, drafts } = &mut *self.spilled.lock();
-        writer.take().map_or(Ok(()), |mut writer| writer.seal(0))?;
+        for mut buffer in buffers {
+            self.retrying(buffer.put_bytes == 0, || self.spill(&mut buffer))?;
+        }
+        let spilled = &mut *self.spilled.lock();
+        self.retrying(spilled.put_bytes == 0, || self.commit_spilled(spilled))?;
+        self.handle.after_writing(spilled.count)
+    }
+
+    fn commit_spilled(&self, Spilled { writer, parts, drafts, .. }: &mut Spilled) -> Result<()> {
+        let engine = self.engine;
+        writer.as_mut().map_or(Ok(()), |writer| writer.seal(0))?;
+        *writer = None;
+        engine.begin_change()?;
         engine.folder.dir().sync()?;
         let tables = parts.iter().map(|part| engine.table(part)).collect::<Result<Vec<_>>>()?;
         let mut state = engine.state.lock();
@@ -168,8 +201,7 @@ impl<'a> WriteBatch<'a> {
             },
         )?;
         engine.judge(&mut state);
-        drop(state);
-        engine.after_writing(*count)
+        Ok(())
     }
 }
 

@@ -77,6 +77,7 @@ pub(super) use zstd_impl::{Dictionary, Samples};
 #[cfg(feature = "zstd")]
 mod zstd_impl {
     use std::cell::RefCell;
+    use std::thread::LocalKey;
 
     use zstd::zstd_safe::{CCtx, CDict, DCtx, DDict};
 
@@ -118,6 +119,16 @@ mod zstd_impl {
         }
     }
 
+    /// A thread's context is gone once its destructors run, and one of those may use a store.
+    fn with_context<C: Default, T>(
+        context: &'static LocalKey<RefCell<C>>,
+        mut run: impl FnMut(&mut C) -> T,
+    ) -> T {
+        context
+            .try_with(|context| run(&mut context.borrow_mut()))
+            .unwrap_or_else(|_| run(&mut C::default()))
+    }
+
     pub(super) fn compress(
         value: &[u8],
         out: &mut [u8],
@@ -125,7 +136,7 @@ mod zstd_impl {
         dictionary: Option<&Dictionary>,
     ) -> Option<usize> {
         thread_local!(static CONTEXT: RefCell<CCtx<'static>> = RefCell::default());
-        let len = CONTEXT.with_borrow_mut(|context| match dictionary {
+        let len = with_context(&CONTEXT, |context| match dictionary {
             Some(dictionary) => context.compress_using_cdict(out, value, &dictionary.0).ok(),
             None => context.compress(out, value, level).ok(),
         })?;
@@ -140,7 +151,7 @@ mod zstd_impl {
     ) -> Option<usize> {
         thread_local!(static CONTEXT: RefCell<DCtx<'static>> = RefCell::default());
         let frame = [&MAGIC, bytes].concat();
-        CONTEXT.with_borrow_mut(|context| match dictionary {
+        with_context(&CONTEXT, |context| match dictionary {
             Some(dictionary) => context.decompress_using_ddict(value, &frame, &dictionary.1).ok(),
             None => context.decompress(value, &frame).ok(),
         })

@@ -22,6 +22,13 @@ pub struct Compaction {
     pub freed_bytes: u64,
 }
 
+impl Compaction {
+    pub(super) fn add(&mut self, other: &Self) {
+        self.segments += other.segments;
+        self.freed_bytes += other.freed_bytes;
+    }
+}
+
 pub(super) enum Need {
     None,
     Due,
@@ -94,7 +101,7 @@ impl Core {
         let is_active =
             |part: &Part| state.active.as_ref().is_some_and(|it| it.number == part.number);
         let mut parts = fit(state);
-        parts.retain(|part| part.bytes < self.options.segment_size / 16 && !is_active(part));
+        parts.retain(|part| part.bytes < self.reserve.segment_size() / 16 && !is_active(part));
         parts
     }
 
@@ -126,7 +133,8 @@ impl Core {
 
     /// How many of `parts` one rewrite takes.
     fn round(&self, parts: &[Part]) -> usize {
-        fitting(parts, self.options.segment_size, self.options.segment_size * 4).min(1024)
+        let size = self.reserve.segment_size();
+        fitting(parts, size, size * 4).min(1024)
     }
 
     /// Makes one round if that is due, and says whether it did.
@@ -147,7 +155,7 @@ impl Core {
         }
         drop(state);
         parts.truncate(self.round(&parts));
-        let error = self.rewrite(&parts).err();
+        let error = self.rewrite_round(&parts, &mut Compaction::default()).err();
         let state = &mut *self.state.lock();
         if let Some(Error::Damaged(damage)) = &error {
             // If the damage is in none of them, it is in a table that they all need.
@@ -166,7 +174,23 @@ impl Core {
     /// Compacts all that has garbage, or the worst of it with up to `budget` live bytes.
     pub(super) fn compact(&self, budget: Option<u64>) -> Result<Compaction> {
         self.folder.check_writable()?;
-        let _compacting = self.by_hand();
+        let (_compacting, mut done) = (self.by_hand(), Compaction::default());
+        loop {
+            let freed = done.freed_bytes;
+            match self.compact_once(budget, &mut done) {
+                // What did not fit may do so now.
+                Err(error) if error.is_disk_full() && done.freed_bytes > freed => {}
+                result => break result?,
+            }
+        }
+        if done.segments > 0 {
+            self.refill_reserve();
+        }
+        Ok(done)
+    }
+
+    /// Passes over segments for which the disk has no room, and fails only at the end.
+    fn compact_once(&self, budget: Option<u64>, done: &mut Compaction) -> Result<()> {
         let state = self.state.lock();
         let mut parts = state.manifest.parts().to_vec();
         if let Some(budget) = budget {
@@ -180,12 +204,13 @@ impl Core {
         }
         drop(state);
 
-        let (mut done, mut rest) = (Compaction::default(), &parts[..]);
+        let (mut result, mut rest) = (Ok(()), &parts[..]);
         while let Some(round) = rest.split_off(..self.round(rest)).filter(|it| !it.is_empty()) {
-            let Compaction { segments, freed_bytes } = self.rewrite(round)?;
-            done.segments += segments;
-            done.freed_bytes += freed_bytes;
+            match self.rewrite_round(round, done) {
+                Err(error) if error.is_disk_full() => result = Err(error),
+                other => other?,
+            }
         }
-        Ok(done)
+        result
     }
 }

@@ -2,10 +2,9 @@
 
 use std::collections::HashSet;
 use std::ops::Deref;
-use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 use std::sync::{Arc, OnceLock};
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
 
@@ -13,7 +12,8 @@ use super::codec::Dictionary;
 use super::compact::Need;
 use super::keys::Keys;
 use super::litter::Litter;
-use super::manifest::{CURRENT, Manifest};
+use super::manifest::{CURRENT, LastSegment, Manifest};
+use super::reserve::Reserve;
 use super::table::SegmentWriter;
 use crate::durable::{Durable, Handle, SyncGate};
 use crate::error::Result;
@@ -22,7 +22,7 @@ use crate::index::TrieStats;
 use crate::options::Options;
 use crate::report::{Recovery, Report};
 use crate::segment::Position;
-use crate::sys::Access;
+use crate::sys::{self, Access, Dir, File};
 
 /// The size of a [`KvStore`](crate::KvStore), [`ObjectStore`](crate::ObjectStore) or
 /// [`ContentStore`](crate::ContentStore).
@@ -52,6 +52,7 @@ pub(super) struct Core {
     pub(super) options: Options,
     pub(super) keys: Keys,
     pub(super) litter: Litter,
+    pub(super) reserve: Reserve,
     /// Held to append, and to change the trie or the manifest.
     pub(super) state: Mutex<State>,
     /// Held throughout a compaction or an adoption, and taken before `state`.
@@ -110,15 +111,23 @@ impl Core {
         }
     }
 
-    /// Changes the manifest, on disk and then in memory.
-    pub(super) fn save(&self, state: &mut State, change: impl FnOnce(&mut Manifest)) -> Result<()> {
+    /// Changes the manifest, on disk and then in memory, and returns its files.
+    pub(super) fn save(
+        &self,
+        state: &mut State,
+        change: impl FnOnce(&mut Manifest),
+    ) -> Result<Vec<File>> {
         self.folder.begin_write()?;
         let mut manifest = state.manifest.clone();
         change(&mut manifest);
-        manifest.write(&self.folder)?;
+        manifest.last = match &state.active {
+            Some(active) => LastSegment::Open { synced: active.appender.synced().offset },
+            None => LastSegment::Sealed,
+        };
+        let files = manifest.write(&self.folder)?;
         state.manifest = manifest;
         self.judge(state);
-        Ok(())
+        Ok(files)
     }
 
     /// For a step after the point of no return. If it fails, only a recovery can finish it.
@@ -146,6 +155,10 @@ impl Durable for Core {
         Some(&self.folder)
     }
 
+    fn open_read_only(&self, dir: Dir) -> Result<Self> {
+        Self::open(dir, self.folder.identity().schema.kind, Intent::Read, &self.options)
+    }
+
     fn flush(&self) -> Result<()> {
         self.gate.pass(|| {
             let sync = self.state.lock().active.as_mut().and_then(|it| it.appender.begin_sync());
@@ -160,6 +173,13 @@ impl Durable for Core {
 
     fn close(&self) -> Result<()> {
         let Some(folder) = self.written_folder()? else { return Ok(()) };
+        self.with_reserve(|| self.finish(folder))
+    }
+}
+
+impl Core {
+    fn finish(&self, folder: &Folder) -> Result<()> {
+        self.keys.0.begin_write()?;
         let state = &mut *self.state.lock();
         state.active.as_mut().map_or(Ok(()), |active| active.appender.settle())?;
         self.litter.sweep()?;
@@ -168,8 +188,8 @@ impl Durable for Core {
         if self.keys.0.is_sparse() && dead <= live && !self.repairing {
             self.rebuild(state, 0, &mut Report::default())?;
         }
-        self.save(state, |_| ())?;
-        folder.save(self.keys.0.park()?)
+        self.save(state, |_| ())?.iter().for_each(File::mark_changed);
+        folder.close(self.keys.0.park()?)
     }
 }
 
@@ -182,22 +202,23 @@ pub(super) struct Engine {
 }
 
 impl Engine {
-    pub(super) fn open(dir: &Path, kind: Kind, intent: Intent, options: &Options) -> Result<Self> {
+    pub(super) fn open(dir: Dir, kind: Kind, intent: Intent, options: &Options) -> Result<Self> {
         let core = Arc::new(Core::open(dir, kind, intent, options)?);
         Ok(Self { core, compactor: Mutex::default(), closing: Arc::default() })
     }
 
     #[cold]
     fn start_compacting(&self, need: u8) {
+        let mut helps = need == Need::Urgent as u8;
         if let Some(mut compactor) = self.compactor.try_lock()
             && compactor.as_ref().is_none_or(JoinHandle::is_finished)
         {
             let (core, closing) = (self.core.clone(), self.closing.clone());
             let run = move || while core.compact_as_needed() && !closing.load(Ordering::Relaxed) {};
-            // Without a thread the garbage grows until the writers take over.
-            *compactor = thread::Builder::new().name("lanetrie-compact".into()).spawn(run).ok();
+            *compactor = sys::spawn(self.folder.path(), "lanetrie-compact", run).ok();
+            helps |= compactor.is_none();
         }
-        if need == Need::Urgent as u8 {
+        if helps {
             self.core.compact_as_needed();
         }
     }
@@ -207,9 +228,10 @@ impl Handle<Engine> {
     /// Comes after `count` writes, with no lock held.
     pub(super) fn after_writing(&self, count: u64) -> Result<()> {
         self.wrote(count)?;
-        match self.need.load(Ordering::Relaxed) {
+        let engine = self.opened();
+        match engine.need.load(Ordering::Relaxed) {
             need if need == Need::None as u8 => {}
-            need => self.start_compacting(need),
+            need => engine.start_compacting(need),
         }
         Ok(())
     }
@@ -229,6 +251,10 @@ impl Durable for Engine {
         Some(&self.core.folder)
     }
 
+    fn open_read_only(&self, dir: Dir) -> Result<Self> {
+        Self::open(dir, self.folder.identity().schema.kind, Intent::Read, &self.options)
+    }
+
     fn flush(&self) -> Result<()> {
         self.core.flush()
     }
@@ -244,9 +270,10 @@ impl Durable for Engine {
 macro_rules! store_methods {
     ($kind:ident) => {
         const DURABILITY: crate::Durability = crate::Durability::EveryWrite;
+        const CREATES: bool = true;
 
         fn start(
-            dir: &std::path::Path,
+            dir: crate::sys::Dir,
             intent: crate::folder::Intent,
             options: &crate::Options,
         ) -> crate::Result<super::engine::Engine> {
@@ -266,13 +293,13 @@ macro_rules! store_methods {
         ///
         /// [`Damaged`](crate::Error::Damaged) if a record that must be moved is. Nothing is lost.
         pub fn compact(&self) -> crate::Result<crate::Compaction> {
-            self.engine.compact(None)
+            self.engine.writing()?.compact(None)
         }
 
         /// As [`compact`](Self::compact), for the segments with the most garbage, until their
         /// live data would pass `bytes`. It takes at least one, if any has garbage.
         pub fn compact_part(&self, bytes: u64) -> crate::Result<crate::Compaction> {
-            self.engine.compact(Some(bytes))
+            self.engine.writing()?.compact(Some(bytes))
         }
 
         /// Takes over the compaction of a backup, so that the work can be done elsewhere: make a
@@ -288,12 +315,12 @@ macro_rules! store_methods {
         /// store has been compacted since; set
         /// [`Options::garbage_share`](crate::Options::garbage_share) to 1 to rule that out.
         pub fn adopt(&self, dir: impl AsRef<std::path::Path>) -> crate::Result<crate::Compaction> {
-            self.engine.adopt(dir.as_ref())
+            self.engine.writing()?.adopt(dir.as_ref())
         }
 
         /// Size and garbage. This lists the folder and walks the trie's branches.
         pub fn stats(&self) -> crate::Result<crate::StoreStats> {
-            self.engine.stats()
+            self.engine.reading()?.stats()
         }
     };
 }

@@ -1,6 +1,7 @@
 //! Entering records in the trie, in the place of those that they supersede.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 
@@ -9,8 +10,23 @@ use super::keys::{Fingerprint, Location, Phase};
 use super::record::Body;
 use super::table::{Row, Table};
 use crate::error::{Error, Flaw, Result};
-use crate::segment::{HEAD_LEN, Value};
+use crate::segment::{HEAD_LEN, Segment, Value};
 use crate::trie::FLIGHT;
+
+/// The key at `offset`, and the garbage that its record would become. If not `checked`, no more
+/// than the start of the record is read.
+pub(super) fn key_in(segment: &Arc<Segment>, offset: u64, checked: bool) -> Result<(Value, u64)> {
+    let damage = || segment.damage(offset, Flaw::Record);
+    let head = match checked {
+        true => segment.frame(offset)?.0,
+        false => segment.head(offset).filter(|it| it.end() <= segment.len()).ok_or_else(damage)?,
+    };
+    let payload = segment.bytes(offset + HEAD_LEN as u64, head.end() - 4);
+    let (key, body) = Body::parse(payload).ok_or_else(damage)?;
+    let row = Row::new(Fingerprint([0; 8]), &body, head.end() - offset);
+    // A tombstone was garbage from the start.
+    Ok((Value::mapped(segment, key), if row.is_put() { row.weight() } else { 0 }))
+}
 
 impl Core {
     /// Gives `visit` each row, with the trie's cache misses for several rows overlapped.
@@ -29,27 +45,6 @@ impl Core {
         }
     }
 
-    /// The key at `location`, and the garbage that its record would become. If not `checked`, no
-    /// more than the start of the record is read.
-    fn key_at(&self, location: Location, checked: bool) -> Result<(Value, u64)> {
-        let offset = location.offset.into();
-        self.litter.segments.read(location.segment.into(), |segment| {
-            let damage = || segment.damage(offset, Flaw::Record);
-            let head = match checked {
-                true => segment.frame(offset)?.0,
-                false => segment
-                    .head(offset)
-                    .filter(|it| it.end() <= segment.len())
-                    .ok_or_else(damage)?,
-            };
-            let payload = segment.bytes(offset + HEAD_LEN as u64, head.end() - 4);
-            let (key, body) = Body::parse(payload).ok_or_else(damage)?;
-            let row = Row::new(Fingerprint([0; 8]), &body, head.end() - offset);
-            // A tombstone was garbage from the start.
-            Ok((Value::mapped(segment, key), if row.is_put() { row.weight() } else { 0 }))
-        })
-    }
-
     /// Among `candidates` with the fingerprint of the record at `new`, the one with its key, and
     /// that one's weight. Where a key is damaged, the fingerprint is believed.
     pub(super) fn same_key(
@@ -57,13 +52,21 @@ impl Core {
         new: Location,
         candidates: impl Iterator<Item = Location>,
     ) -> Result<Option<(Location, u64)>> {
+        let key_at = |at: Location, checked| {
+            self.litter.segments.read(at.segment.into(), |it| key_in(it, at.offset.into(), checked))
+        };
+        Self::same_key_by(key_at, new, candidates)
+    }
+
+    pub(super) fn same_key_by(
+        key_at: impl Fn(Location, bool) -> Result<(Value, u64)>,
+        new: Location,
+        candidates: impl Iterator<Item = Location>,
+    ) -> Result<Option<(Location, u64)>> {
         let mut damaged = None;
         for old in candidates {
             for checked in [false, true] {
-                match self
-                    .key_at(new, checked)
-                    .and_then(|new| Ok((new, self.key_at(old, checked)?)))
-                {
+                match key_at(new, checked).and_then(|new| Ok((new, key_at(old, checked)?))) {
                     Ok(((new, _), (key, weight))) if key == new => return Ok(Some((old, weight))),
                     Ok(_) => {}
                     Err(Error::Damaged(_)) => damaged = damaged.or(Some((old, 1))),

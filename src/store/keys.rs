@@ -67,6 +67,8 @@ enum Word {
     Len,
     /// The end of the segment that is being appended to.
     Tail,
+    /// The end of the append that is being entered, or zero.
+    Entering,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,11 +100,14 @@ impl Keys {
         Fingerprint::of(key, self.0.trie().seeds())
     }
 
-    /// The first of [`Self::visible`], if that is quickly found.
+    /// The first of [`Self::visible`], unless a batch or damage is in the way.
     #[inline(always)]
     pub(super) fn glance(&self, fingerprint: Fingerprint) -> Option<Option<Location>> {
         let (turn, mut word) = (self.load(Word::Turn), [0; 8]);
-        let found = self.0.glance(&fingerprint.0, &mut word)?;
+        let found = self
+            .0
+            .glance(&fingerprint.0, &mut word)
+            .or_else(|| self.0.get(&fingerprint.0, &mut word).ok())?;
         let location = found.then(|| Location::from_word(u64::from_le_bytes(word)));
         (turn.is_multiple_of(4) && self.load(Word::Turn) == turn).then_some(location)
     }
@@ -175,7 +180,23 @@ impl Keys {
         Location::from_word(self.load(Word::Tail))
     }
 
+    /// Says that the append before `end` is being entered. [`Self::set_tail`] follows.
+    pub(super) fn set_entering(&self, end: Location) {
+        self.store(Word::Entering, end.word());
+    }
+
+    pub(super) fn entering(&self) -> Option<Location> {
+        Some(self.load(Word::Entering)).filter(|word| *word != 0).map(Location::from_word)
+    }
+
     pub(super) fn set_tail(&self, end: Location) {
         self.store(Word::Tail, end.word());
+        self.store(Word::Entering, 0);
+    }
+
+    /// Something that every write changes, unless one is under way.
+    pub(super) fn version(&self) -> Option<impl PartialEq + use<>> {
+        let version = (self.load(Word::Turn), self.tail(), self.0.trie().era());
+        (self.is_at_rest() && self.entering().is_none()).then_some(version)
     }
 }

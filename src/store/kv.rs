@@ -51,15 +51,16 @@ impl KvStore {
     /// or fails. Then the key is as it was, unless what failed was the sync.
     pub fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
         check_sizes(key, value)?;
-        let (engine, mut drafts) = (&self.engine, self.engine.litter.drafts());
+        let engine = self.engine.writing()?;
+        let mut drafts = engine.litter.drafts();
         let changes = Changes::one(engine, key, &engine.encode(value, &mut drafts)?);
-        engine.commit(&mut engine.state.lock(), changes, &mut drafts)?;
-        engine.after_writing(1)
+        engine.commit(&mut engine.state.lock(), &changes, &mut drafts)?;
+        self.engine.after_writing(1)
     }
 
     /// Removes `key`, and says whether it was there. It costs and fails as [`put`](Self::put) does.
     pub fn delete(&self, key: &[u8]) -> Result<bool> {
-        let found = self.engine.delete(key)?;
+        let found = self.engine.writing()?.delete(key)?;
         self.engine.after_writing(1).map(|()| found)
     }
 
@@ -70,12 +71,13 @@ impl KvStore {
     ///
     /// [`Damaged`](Error::Damaged) if the search or the value meets damage.
     pub fn get(&self, key: &[u8]) -> Result<Option<Value>> {
-        self.engine.find(key, |stored| self.engine.reader(stored)?.into_value())
+        let engine = self.engine.reading()?;
+        engine.find(key, |stored| engine.reader(stored)?.into_value())
     }
 
     /// Whether `key` has a value. Nothing is decompressed.
     pub fn contains_key(&self, key: &[u8]) -> Result<bool> {
-        self.engine.contains(key)
+        self.engine.reading()?.contains(key)
     }
 
     /// Begins a batch of writes that appear all together.
@@ -93,18 +95,22 @@ impl KvStore {
     /// moment: this is no snapshot. No lock is held, so the loop may write. A damaged place comes
     /// as an error, and the iteration goes on past it.
     pub fn iter(&self) -> impl Iterator<Item = Result<(Value, Value)>> + '_ {
-        self.engine.each(|stored| {
-            Ok((
-                Value::mapped(stored.segment, stored.key),
-                self.engine.reader(stored)?.into_value()?,
-            ))
+        self.engine.iterate(|engine| {
+            engine.each(|stored| {
+                Ok((
+                    Value::mapped(stored.segment, stored.key),
+                    engine.reader(stored)?.into_value()?,
+                ))
+            })
         })
     }
 
     /// Each key with the size of its value, as [`iter`](Self::iter) would meet them.
     pub fn list(&self) -> impl Iterator<Item = Result<(Value, u64)>> + '_ {
-        self.engine
-            .each(|stored| Ok((Value::mapped(stored.segment, stored.key), stored.value_len()?)))
+        self.engine.iterate(|engine| {
+            engine
+                .each(|stored| Ok((Value::mapped(stored.segment, stored.key), stored.value_len()?)))
+        })
     }
 }
 

@@ -59,7 +59,6 @@ impl Litter {
         lists.waiting.extend(names);
     }
 
-    /// After a failed sync nobody knows which files `CURRENT` names on disk, so all stay.
     pub(super) fn remove(&self, names: &[FileName]) -> Result<()> {
         let segments = names.iter().filter(|name| name.role == Role::Segment);
         let gone: HashSet<_> = segments.map(|name| name.number).collect();
@@ -67,7 +66,6 @@ impl Litter {
         // Before, as Windows keeps a mapped file; and after, as a reader may map one meanwhile.
         unmap();
         let removed = names.iter().try_for_each(|name| {
-            self.folder.dir().check_healthy()?;
             match self.folder.remove(*name) {
                 // A `Value` or another process still maps it. A close or an open tries again.
                 Err(error) if cfg!(windows) && error.io_kind() == Some(PermissionDenied) => Ok(()),
@@ -106,7 +104,8 @@ impl Drafts<'_> {
 
 impl Drop for Drafts<'_> {
     fn drop(&mut self) {
-        if !self.names.is_empty() {
+        // In a forked child they are the parent's.
+        if !self.names.is_empty() && self.litter.folder.dir().is_in_own_process() {
             let _ = self.litter.remove(&self.names);
         }
     }

@@ -1,7 +1,9 @@
 //! `CURRENT`: which segments are live, in which order. It is replaced atomically.
 //!
 //! ```text
-//! words:  next file | next object id | is a backup | its base: count, checksum | segments
+//! words:  next file | next object id | is a backup | its base: count, checksum
+//!         epoch | saves in it | end of the last segment    (these three not in format 1)
+//!         segments
 //!         for each segment: number | identity | bytes | dead bytes | bytes of kept tombstones
 //! bytes:  the zstd dictionary, if there is one
 //! ```
@@ -12,7 +14,8 @@ use std::collections::BTreeMap;
 
 use super::table::Row;
 use crate::error::{Error, Flaw, Result};
-use crate::folder::{FileName, Folder, Role, checksum};
+use crate::folder::{Epoch, FileName, Folder, Progress, Role, State, Version, checksum};
+use crate::sys::File;
 
 pub(super) const CURRENT: FileName = Role::Current.file(0);
 pub(super) const SPARE: FileName = Role::Spare.file(0);
@@ -80,8 +83,24 @@ impl Base {
     }
 }
 
+/// How far the last segment had come when the manifest was written.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum LastSegment {
+    /// The manifest is in format 1.
+    #[default]
+    Unknown,
+    Sealed,
+    Open {
+        synced: u64,
+    },
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Manifest {
+    /// The close that it was written for or before, and how many were written for that one.
+    pub(super) epoch: Epoch,
+    saves: u64,
+    pub(super) last: LastSegment,
     pub(super) next_file: u64,
     pub(super) next_id: u64,
     /// Set in a backup, until something is put or deleted there.
@@ -100,6 +119,36 @@ impl Manifest {
 
     pub(super) fn part_mut(&mut self, number: u32) -> Option<&mut Part> {
         self.parts.get_mut(*self.places.get(&number)?)
+    }
+
+    /// The size of all records and blobs.
+    pub(super) fn bytes(&self) -> u64 {
+        self.parts.iter().fold(0, |sum, part| part.bytes.saturating_add(sum))
+    }
+
+    /// The length of its file.
+    pub(super) fn len(&self) -> u64 {
+        (200 + 40 * self.parts.len() + self.dictionary.len()) as u64
+    }
+
+    /// How often it has been written since the last close.
+    pub(super) fn saves(&self, header: &State) -> u64 {
+        if self.epoch == header.next_epoch && !header.clean { self.saves } else { 0 }
+    }
+
+    /// How far the store has come, if its last segment is sealed or else ends at `open_end`.
+    pub(super) fn progress(&self, header: &State, open_end: Option<u64>) -> Progress {
+        let saves = self.saves(header).min(u64::from(u32::MAX) - 1);
+        Progress(saves << 32 | open_end.unwrap_or(u64::MAX).min(u32::MAX.into()))
+    }
+
+    /// Whether it was written after `other`, as far as they can tell without the header.
+    pub(super) fn follows(&self, other: &Self) -> bool {
+        if self.epoch == other.epoch {
+            self.saves > other.saves
+        } else {
+            self.next_file > other.next_file
+        }
     }
 
     pub(super) fn has(&self, number: u64) -> bool {
@@ -128,30 +177,52 @@ impl Manifest {
     }
 
     pub(super) fn read(folder: &Folder, name: FileName) -> Result<Self> {
-        let bytes = folder.read_whole(name)?;
-        Self::decode(&bytes).ok_or_else(|| Flaw::Record.at(folder.path_of(name), 0))
+        let (bytes, version) = folder.read_whole(name)?;
+        Self::decode(&bytes, version).ok_or_else(|| Flaw::Record.at(folder.path_of(name), 0))
     }
 
-    fn decode(mut bytes: &[u8]) -> Option<Self> {
+    fn decode(mut bytes: &[u8], version: Version) -> Option<Self> {
         let mut word = || bytes.split_off(..8)?.try_into().ok().map(u64::from_le_bytes);
         let (next_file, next_id, is_backup) = (word()?, word()?, word()? == 1);
         let base = Some(Base { count: word()? as usize, sum: word()? }).filter(|_| is_backup);
+        let (epoch, saves, last) = match version {
+            Version::One => (Epoch::default(), 0, LastSegment::Unknown),
+            Version::Two => (
+                Epoch(word()?),
+                word()?,
+                match word()? {
+                    0 => LastSegment::Sealed,
+                    synced => LastSegment::Open { synced },
+                },
+            ),
+        };
         let parts = (0..word()?).map(|_| {
             let (number, identity) = (word()?.try_into().ok()?, word()?);
             Some(Part { number, identity, bytes: word()?, dead: word()?, tombstones: word()? })
         });
         let parts = parts.collect::<Option<_>>()?;
-        let mut manifest =
-            Self { next_file, next_id, base, dictionary: bytes.into(), ..Self::default() };
+        let mut manifest = Self {
+            epoch,
+            saves,
+            last,
+            next_file,
+            next_id,
+            base,
+            dictionary: bytes.into(),
+            ..Self::default()
+        };
         manifest.set_parts(parts);
         Some(manifest)
     }
 
     /// The change is made once `CURRENT` is replaced, whatever becomes of the spare.
-    pub(super) fn write(&self, folder: &Folder) -> Result<()> {
+    pub(super) fn write(&mut self, folder: &Folder) -> Result<Vec<File>> {
+        let header = folder.state();
+        (self.epoch, self.saves) = (header.next_epoch, self.saves(&header).saturating_add(1));
+        let last = if let LastSegment::Open { synced } = self.last { synced } else { 0 };
         let Base { count, sum } = self.base.unwrap_or(Base { count: 0, sum: 0 });
         let mut words = vec![self.next_file, self.next_id, self.base.is_some().into()];
-        words.extend([count as u64, sum, self.parts.len() as u64]);
+        words.extend([count as u64, sum, self.epoch.0, self.saves, last, self.parts.len() as u64]);
         for part in &self.parts {
             words.extend([
                 part.number.into(),
@@ -162,11 +233,12 @@ impl Manifest {
             ]);
         }
         let bytes = [bytemuck::cast_slice(&words), &self.dictionary[..]].concat();
-        folder.write_whole(CURRENT, &bytes)?;
-        if folder.write_whole(SPARE, &bytes).is_err() {
+        let mut files = vec![folder.write_whole(CURRENT, &bytes)?];
+        match folder.write_whole(SPARE, &bytes) {
+            Ok(spare) => files.push(spare),
             // None is better than one that is out of date.
-            let _ = folder.remove(SPARE);
+            Err(_) => _ = folder.remove(SPARE),
         }
-        Ok(())
+        Ok(files)
     }
 }

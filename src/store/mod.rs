@@ -6,6 +6,8 @@
 //! `record`, `codec`, `table`, `blob` and `manifest` say what lies in the files. `keys` is the trie.
 //! `read`, `write`, `enter`, `compact`, `rewrite`, `transfer`, `open` and `verify` are the methods of `Core`.
 
+mod age;
+mod audit;
 mod batch;
 mod blob;
 mod codec;
@@ -13,6 +15,7 @@ mod compact;
 mod content;
 mod engine;
 mod enter;
+mod full;
 mod keys;
 mod kv;
 mod litter;
@@ -22,6 +25,7 @@ mod open;
 mod read;
 mod reader;
 mod record;
+mod reserve;
 mod rewrite;
 mod table;
 mod transfer;

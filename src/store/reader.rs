@@ -3,7 +3,7 @@
 use std::io::{self, BufRead, Read, Seek, SeekFrom};
 
 use super::blob::Blob;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::segment::Value;
 
 /// An object's bytes, through [`Read`], [`BufRead`] and [`Seek`].
@@ -76,8 +76,16 @@ impl Reader {
             return Ok(self.piece);
         }
         let mut bytes = Vec::new();
-        // If this much is not to be had at once, the vector grows as far as the pieces are sound.
-        let _ = bytes.try_reserve_exact(self.len() as usize);
+        if bytes.try_reserve_exact(self.len() as usize).is_err() {
+            // A length that is damaged is an error of another kind.
+            self.for_each_piece(|_| ())?;
+            let source = io::ErrorKind::OutOfMemory.into();
+            return Err(Error::Io {
+                action: "find room for a value in",
+                path: "memory".into(),
+                source,
+            });
+        }
         self.for_each_piece(|piece| bytes.extend_from_slice(piece))?;
         Ok(Value::owned(bytes))
     }

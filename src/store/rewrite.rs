@@ -3,12 +3,13 @@
 //! The new segment takes the place of the newest that it replaces. That moves records later in the
 //! order, which is harmless for one that has no newer version, and all later writes come later still.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::compact::Compaction;
 use super::engine::Core;
-use super::keys::Fingerprint;
+use super::enter::key_in;
+use super::keys::{Fingerprint, Location};
 use super::litter::Drafts;
 use super::manifest::Part;
 use super::table::{Row, RowKind, SegmentWriter, Table};
@@ -43,9 +44,15 @@ fn age_tombstones(parts: &mut [Part], compacted: u64, outputs: &[Part]) {
 impl Core {
     /// The table of a sealed segment. It is an error if a record could be missing from it.
     pub(super) fn table(&self, part: &Part) -> Result<Table> {
-        let (segment, mut report) =
-            (Arc::new(Segment::open(&self.folder, part.name())?), Report::default());
-        let table = Table::of(&segment, segment.mark.synced, &self.folder, &mut report)?;
+        self.table_of(&Segment::open(&self.folder, part.name())?.into())
+    }
+
+    fn table_of(&self, segment: &Arc<Segment>) -> Result<Table> {
+        if !segment.mark.sealed {
+            return Err(self.folder.other_age(segment.name));
+        }
+        let mut report = Report::default();
+        let table = Table::of(segment, segment.mark.synced, &self.folder, &mut report)?;
         match report.problems.pop() {
             Some(damage) if !self.repairing => Err(Error::Damaged(damage)),
             _ => Ok(table),
@@ -135,10 +142,20 @@ impl Core {
             these.iter().filter(|part| !those.contains(&part.number)).copied().collect::<Vec<_>>()
         };
         let (inputs, outputs) = (only_in(old, &new), only_in(&new, old));
-        let mut blobs = HashSet::new();
-        for part in &inputs {
-            blobs.extend(self.table(part)?.rows().filter_map(|(_, row)| row.blob()));
+        // All is opened beforehand, as a shortage must not stop what follows the new manifest.
+        let (mut segments, mut blobs) = (HashMap::new(), HashSet::new());
+        for part in inputs.iter().chain(&outputs) {
+            segments.insert(part.number, Arc::new(Segment::open(&self.folder, part.name())?));
         }
+        for part in &inputs {
+            blobs.extend(
+                self.table_of(&segments[&part.number])?.rows().filter_map(|(_, row)| row.blob()),
+            );
+        }
+        let tables = outputs.iter().map(|part| self.table_of(&segments[&part.number]));
+        let tables = tables.collect::<Result<Vec<_>>>()?;
+        self.keys.0.begin_write()?;
+        self.keys.0.trie().spare_a_page()?;
         // A record was dropped because of a later write, which must not be lost after all.
         self.flush()?;
         self.folder.dir().sync()?;
@@ -154,8 +171,11 @@ impl Core {
 
         let moved: HashSet<_> = inputs.iter().map(|part| part.number).collect();
         self.or_poison(
-            outputs.iter().try_for_each(|part| self.move_entries(part, &moved, &mut blobs)),
+            tables
+                .iter()
+                .try_for_each(|table| self.move_entries(table, &moved, &segments, &mut blobs)),
         )?;
+        drop((tables, segments));
         let blobs = blobs.into_iter().map(|number| Role::Blob.file(number));
         self.litter.retire(inputs.iter().map(Part::name).chain(blobs).collect());
         let freed_bytes = bytes(&inputs).saturating_sub(bytes(&outputs));
@@ -166,22 +186,28 @@ impl Core {
     /// those copies out of `blobs`. A copy whose key was written meanwhile is dead.
     fn move_entries(
         &self,
-        output: &Part,
+        output: &Table,
         inputs: &HashSet<u32>,
+        segments: &HashMap<u32, Arc<Segment>>,
         blobs: &mut HashSet<u64>,
     ) -> Result<()> {
-        let table = self.table(output)?;
-        let mut rows = table.rows().filter(|(_, row)| row.is_put()).peekable();
+        let key_at =
+            |at: Location, checked| key_in(&segments[&at.segment], at.offset.into(), checked);
+        let mut rows = output.rows().filter(|(_, row)| row.is_put()).peekable();
         while rows.peek().is_some() {
             let mut state = self.state.lock();
             self.for_rows(rows.by_ref().take(STRETCH), |location, row| {
                 row.blob().inspect(|number| _ = blobs.remove(number));
                 let all = self.keys.all(row.fingerprint)?.into_iter();
-                match self.same_key(location, all.filter(|old| inputs.contains(&old.segment)))? {
+                match Self::same_key_by(
+                    key_at,
+                    location,
+                    all.filter(|old| inputs.contains(&old.segment)),
+                )? {
                     Some((old, _)) => {
                         self.keys.replace(row.fingerprint, Some(old), Some(location))?
                     }
-                    None => state.bury(output.number, row.weight()),
+                    None => state.bury(location.segment, row.weight()),
                 }
                 Ok(())
             })?;

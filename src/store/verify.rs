@@ -1,11 +1,12 @@
 //! Checking a store, and mending it.
 
+use super::age;
 use super::engine::Core;
 use super::keys::{Fingerprint, Location};
-use super::manifest::{CURRENT, Manifest, Part, SPARE};
+use super::manifest::{CURRENT, LastSegment, Manifest, Part, SPARE};
 use super::record::Form;
 use crate::error::{Error, Flaw, Result};
-use crate::folder::{Kind, Role};
+use crate::folder::{Epoch, Kind, Role};
 use crate::report::{Recovery, Report};
 use crate::segment::{Appender, Mark, Segment};
 use crate::sys::Access;
@@ -19,17 +20,15 @@ impl Core {
             spare => _ = report.note(spare)?,
         }
         report.note(Manifest::read(&self.folder, CURRENT))?;
+        self.reserve.verify(&mut report)?;
         for part in report.note(self.manifest())?.unwrap_or_default().parts() {
-            let opened = self.committed(part);
-            // A writer in another process may have compacted it away.
-            if opened.is_err() && self.manifest().is_ok_and(|now| !now.has(part.number.into())) {
-                continue;
-            }
-            if let Some((segment, end)) = report.note(opened)? {
+            if let Some((segment, end)) = report.note(self.committed_if_live(part))?.flatten() {
+                report.note(self.check_sealed_or_last(&segment))?;
                 segment.check(end, &mut report, |_, _| Ok(()))?;
             }
         }
         self.keys.0.verify(&mut report)?;
+        let (before, len) = (self.keys.version(), self.len());
         for fingerprint in self.fingerprints() {
             let check = |fingerprint| {
                 self.with_places(fingerprint, |places| {
@@ -37,6 +36,19 @@ impl Core {
                 })
             };
             report.checked += report.note::<u64>(fingerprint.and_then(check))?.unwrap_or(0);
+        }
+        if report.is_ok()
+            && report.checked != len
+            && before.is_some()
+            && self.keys.version() == before
+        {
+            self.folder.check_recovered()?;
+            report.add(self.keys.0.trie().count_damage())?;
+        }
+        if report.is_ok()
+            && let Some(stray) = report.note(self.first_stray())?.flatten()
+        {
+            report.add(stray)?;
         }
         Ok(report)
     }
@@ -67,6 +79,7 @@ impl Core {
         let header = self.folder.state();
         let mut manifest = self.any_manifest(&mut report)?;
         self.folder.begin_write()?;
+        self.reserve.mend()?;
         let (mut parts, mut battered) = (Vec::new(), Vec::new());
         for part in manifest.parts() {
             let Some((part, is_sound)) = self.mend(*part, &mut recovery, &mut report)? else {
@@ -80,7 +93,11 @@ impl Core {
         self.use_dictionary(&manifest.dictionary);
 
         let mut state = self.state.lock();
-        self.save(&mut state, |saved| *saved = manifest)?;
+        self.folder.end_crashed_session(|| Ok(manifest.progress(&header, None)))?;
+        if manifest.last == LastSegment::Unknown {
+            manifest.next_id = self.next_id_by_keys(&manifest, None)?;
+        }
+        self.with_reserve(|| self.save(&mut state, |saved| saved.clone_from(&manifest)))?;
         self.rebuild(&mut state, 0, &mut Report::default())?;
         battered.into_iter().for_each(|number| state.bury(number, 1));
         for fingerprint in self.fingerprints() {
@@ -107,13 +124,33 @@ impl Core {
         Ok(recovery)
     }
 
-    /// `CURRENT`, its spare, or failing both all segments in the order of their numbers.
+    /// The later of `CURRENT` and its spare. Segments that are later still, or all if both are gone,
+    /// are taken in the order of their numbers.
     fn any_manifest(&self, report: &mut Report) -> Result<Manifest> {
+        let mut best: Option<Manifest> = None;
         for name in [CURRENT, SPARE] {
             match Manifest::read(&self.folder, name) {
+                Err(Error::Damaged(_)) if best.is_some() => {}
                 Err(damage @ Error::Damaged(_)) => report.add(damage)?,
-                manifest => return manifest,
+                Err(error) => return Err(error),
+                Ok(found) if best.as_ref().is_none_or(|best| found.follows(best)) => {
+                    best = Some(found)
+                }
+                Ok(_) => {}
             }
+        }
+        if let Some(mut manifest) = best {
+            let header = self.folder.state();
+            // A header that was lost, and has been rebuilt, knows of no epoch.
+            let fits = header.epoch == Epoch::default() || age::fits_header(&manifest, &header);
+            if !fits || age::is_outdated(&self.folder, &manifest)? {
+                report.add(self.folder.other_age(CURRENT))?;
+                for segment in age::later_segments(&self.folder, &manifest)? {
+                    manifest.extend(&[Part::new(segment.name.number as u32, segment.mark.first)]);
+                    manifest.next_file = segment.name.number / 2;
+                }
+            }
+            return Ok(manifest);
         }
         let numbers =
             self.folder.numbers(Role::Segment)?.into_iter().map_while(|n| n.try_into().ok());
@@ -143,7 +180,7 @@ impl Core {
             let (file, tail) =
                 (self.folder.open_file(part.name(), Access::Write)?, segment.tail(recovery));
             let mark = Mark { first: part.identity, ..segment.mark };
-            Appender::recover(file, segment.salt, mark, tail)?.seal(false)?;
+            Appender::recover(file, segment.salt, Mark { sealed: true, ..mark }, tail)?;
             end = tail.end;
         }
         let (segment, mut found) = (Segment::open(&self.folder, part.name())?, Report::default());

@@ -25,6 +25,8 @@ pub(super) struct Changes {
     payloads: Vec<u8>,
     pub(super) rows: Vec<u8>,
     pub(super) count: u64,
+    /// The disk space of the records that are not tombstones, with their blobs.
+    pub(super) put_bytes: u64,
 }
 
 impl Changes {
@@ -32,13 +34,15 @@ impl Changes {
         let start = self.payloads.len();
         body.write(key, &mut self.payloads);
         let frame_len = Record::frame_len_of((self.payloads.len() - start) as u64);
-        Row::new(core.keys.fingerprint(key), body, frame_len).write(&mut self.rows);
+        let row = Row::new(core.keys.fingerprint(key), body, frame_len);
+        row.write(&mut self.rows);
+        self.put_bytes += if row.is_put() { row.weight() } else { 0 };
         self.count += 1;
     }
 
     pub(super) fn one(core: &Core, key: &[u8], body: &Body) -> Self {
         let payloads = Vec::with_capacity(key.len() + body.bytes.len() + 4);
-        let mut changes = Self { payloads, rows: Vec::with_capacity(28), count: 0 };
+        let mut changes = Self { payloads, rows: Vec::with_capacity(28), ..Self::default() };
         changes.push(core, key, body);
         changes
     }
@@ -47,12 +51,13 @@ impl Changes {
         self.payloads.extend_from_slice(&other.payloads);
         self.rows.extend_from_slice(&other.rows);
         self.count += other.count;
+        self.put_bytes += other.put_bytes;
     }
 
     pub(super) fn clear(&mut self) {
         self.payloads.clear();
         self.rows.clear();
-        self.count = 0;
+        (self.count, self.put_bytes) = (0, 0);
     }
 
     /// The length of all frames.
@@ -73,10 +78,22 @@ impl Core {
         1 << (self.options.segment_size / 4).min(1 << 20).ilog2()
     }
 
+    /// A blob must not take the room that deletes have been given.
+    fn begin_blob(&self, drafts: &mut Drafts) -> Result<BlobWriter> {
+        self.reserve.admit(0, || self.load(&self.state.lock()))?;
+        BlobWriter::new(drafts, self.options.compression, self.blob_size())
+    }
+
+    /// Comes before every put and delete.
+    pub(super) fn begin_change(&self) -> Result<()> {
+        self.keys.0.begin_write()?;
+        self.folder.begin_change()
+    }
+
     pub(super) fn encode<'a>(&self, value: &'a [u8], drafts: &mut Drafts) -> Result<Body<'a>> {
         let compression = self.options.compression;
         if value.len() >= self.blob_size() {
-            let mut blob = BlobWriter::new(drafts, compression, self.blob_size())?;
+            let mut blob = self.begin_blob(drafts)?;
             blob.write(value)?;
             return blob.finish(&self.folder);
         }
@@ -112,7 +129,7 @@ impl Core {
             let bytes = if form == Form::Plain { buffer } else { bytes.into_owned() };
             return Ok(Body { form, bytes: bytes.into() });
         }
-        let mut blob = BlobWriter::new(drafts, self.options.compression, self.blob_size())?;
+        let mut blob = self.begin_blob(drafts)?;
         blob.write(&buffer)?;
         loop {
             let more = fill(&mut buffer, blob.piece_len())?;
@@ -125,32 +142,39 @@ impl Core {
 
     pub(super) fn delete(&self, key: &[u8]) -> Result<bool> {
         self.folder.check_writable()?;
-        let state = &mut *self.state.lock();
-        // A damaged record can be deleted too.
-        let found = Report::default().note(self.contains(key))?.unwrap_or(true);
-        if found {
-            let changes = Changes::one(self, key, &Body::TOMBSTONE);
-            self.commit(state, changes, &mut self.litter.drafts())?;
-        }
-        Ok(found)
+        self.making_room(|| {
+            let state = &mut *self.state.lock();
+            // A damaged record can be deleted too.
+            let found = Report::default().note(self.contains(key))?.unwrap_or(true);
+            if found {
+                let changes = Changes::one(self, key, &Body::TOMBSTONE);
+                self.commit(state, &changes, &mut self.litter.drafts())?;
+            }
+            Ok(found)
+        })
     }
 
     /// Appends `changes` and shows them, all or none. Their blobs are in `drafts`.
     pub(super) fn commit(
         &self,
         state: &mut State,
-        changes: Changes,
+        changes: &Changes,
         drafts: &mut Drafts,
     ) -> Result<()> {
         Error::check_size("a batch of small objects", changes.len(), LONGEST_APPEND)?;
         if changes.count == 0 {
             return self.folder.check_writable();
         }
-        self.folder.begin_write()?;
+        self.begin_change()?;
+        if changes.put_bytes > 0 {
+            self.reserve.admit(changes.put_bytes, || self.load(state))?;
+        }
         let mut active = self.take_active(state, changes.len())?;
         let (before, listed) = (active.appender.end(), active.rows.len());
         let result = active.append(&changes.records(), &changes.rows).and_then(|start| {
-            let table = Table { start, bytes: Value::owned(changes.rows), next_id: 0 };
+            self.keys
+                .set_entering(Location::new(active.number.into(), active.appender.end().offset));
+            let table = Table { start, bytes: Value::owned(changes.rows.clone()), next_id: 0 };
             self.show(state, active.number, &table, changes.count)
         });
         match result {
@@ -189,9 +213,13 @@ impl Core {
 
     /// The segment to append `len` bytes to. It is out of `state` until the caller puts it back.
     fn take_active(&self, state: &mut State, len: u64) -> Result<SegmentWriter> {
-        let size = self.options.segment_size;
+        let size = self.reserve.segment_size();
         // Blobs count too, so that a compaction never has too many in one segment to pick from.
-        let heavy = state.manifest.parts().last().is_some_and(|part| part.bytes > size * 8);
+        let heavy = state
+            .manifest
+            .parts()
+            .last()
+            .is_some_and(|part| part.bytes > self.options.segment_size * 8);
         if state.active.as_ref().is_some_and(|it| heavy || it.appender.is_full_for(len, size)) {
             self.seal_active(state)?;
         }
@@ -200,11 +228,18 @@ impl Core {
         }
         let part = self.new_part(state, false)?;
         let appender = Appender::create(&self.folder, part.name(), part.identity)?;
-        self.save(state, |manifest| {
+        state.active = Some(SegmentWriter::new(part.number, appender));
+        let saved = self.save(state, |manifest| {
             manifest.extend(&[part]);
             manifest.base = None;
-        })?;
-        Ok(SegmentWriter::new(part.number, appender))
+        });
+        match (saved, state.active.take()) {
+            (Ok(_), Some(active)) => Ok(active),
+            (saved, _) => {
+                let _ = self.litter.remove(&[part.name()]);
+                Err(saved.err().unwrap_or_else(|| self.folder.missing(part.name())))
+            }
+        }
     }
 
     pub(super) fn new_part(&self, state: &mut State, for_batch: bool) -> Result<Part> {
@@ -226,7 +261,11 @@ impl Core {
             }
         }
         if report.is_ok() {
-            active.seal(state.manifest.next_id)?;
+            match active.seal(state.manifest.next_id) {
+                // The frames can stand in for a table.
+                Err(error) if error.is_disk_full() => active.appender.seal(false)?,
+                sealed => sealed?,
+            }
         } else {
             // A table would pass off what was guessed of a damaged record as sound.
             active.appender.seal(false)?;

@@ -1,202 +1,258 @@
-//! A store's folder, and the memory of a failed sync in it.
+//! A store's folder. Its files are reached through the open folder and never by path, so a handle
+//! stays with its folder when that is moved, and cannot touch another that takes its place.
 
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock};
-use std::{fs, io};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::file::{Access, File, sync_data};
+use super::at::{Mode, OpenFolder, Status};
+use super::file::{Access, File};
+use super::guard::{Anchor, Guard};
 use super::seam::{Op, call};
 use crate::error::{Error, Flaw, Result};
 
 /// Ends the name of a file that is still being made.
 pub(crate) const TEMP_SUFFIX: &str = ".tmp";
 
-/// A folder. Its clones, and the files opened through them, share one fate: after any of their
-/// syncs has failed, all later ones are refused, as a retry could report success for lost data.
-#[derive(Clone, Debug)]
-pub(crate) struct Dir(Arc<Shared>);
-
+/// An open folder. The files opened through it share its [`Guard`].
 #[derive(Debug)]
-struct Shared {
-    path: PathBuf,
-    failed_sync: OnceLock<String>,
+pub(crate) struct Dir {
+    pub(super) guard: Arc<Guard>,
+    /// Its files may lie in the lower layer of an overlay.
+    layered: bool,
+    /// Opening a file for writing has put a copy in its place.
+    copied: AtomicBool,
 }
 
 impl Dir {
-    /// Names a folder without touching it. The path is made absolute, so that a later change of
-    /// the working directory cannot send new files elsewhere.
-    pub(crate) fn at(path: &Path) -> Result<Self> {
+    /// Opens a folder. If it is missing it is created with its parents, or without `create`, there
+    /// is no store.
+    pub(crate) fn open(path: &Path, create: bool) -> Result<Self> {
         let path = call(Op::Open, path, || std::path::absolute(path))?;
-        Ok(Self(Arc::new(Shared { path, failed_sync: OnceLock::new() })))
+        let open = || call(Op::Open, &path, || OpenFolder::open(&path).map_err(explain_file));
+        let folder = match unless_missing(open())? {
+            Some(folder) => folder,
+            None if create => {
+                call(Op::Create, &path, || std::fs::create_dir_all(&path))?;
+                open()?
+            }
+            None => return Err(Error::NoStore { path }),
+        };
+        let layered = folder.is_overlaid();
+        Ok(Self { guard: Guard::new(folder, path).into(), layered, copied: false.into() })
     }
 
+    /// The same folder for a new handle. `copied_up` says that a writer has had its files.
+    pub(crate) fn open_again(&self, copied_up: bool) -> Result<Self> {
+        let folder = call(Op::Open, self.path(), || self.guard.folder.open_again())?;
+        let guard = Guard::new(folder, self.path().to_owned()).into();
+        Ok(Self { guard, layered: self.layered && !copied_up, copied: false.into() })
+    }
+
+    /// Where the folder was when it was opened.
     pub(crate) fn path(&self) -> &Path {
-        &self.0.path
+        &self.guard.path
     }
 
     pub(crate) fn join(&self, name: &str) -> PathBuf {
         self.path().join(name)
     }
 
-    /// Creates the folder and its missing parents.
-    pub(crate) fn create(&self) -> Result<()> {
-        call(Op::Create, self.path(), || fs::create_dir_all(self.path()))
-    }
-
     /// Makes the way to this folder durable. Every parent is synced, since an earlier attempt
     /// may have created some of them and then died.
     pub(crate) fn sync_parents(&self) -> Result<()> {
         for parent in self.path().ancestors().skip(1) {
-            self.guard_sync(Op::SyncDir, parent, || match sync_dir(parent) {
+            let sync = || match OpenFolder::open(parent).and_then(|parent| parent.sync()) {
                 // We cannot have created a folder in a parent that is closed to us.
                 Err(error) if is_not_ours(&error) => Ok(()),
                 result => result,
-            })?;
+            };
+            self.guard.sync(Op::SyncDir, parent, sync)?;
         }
         Ok(())
     }
 
-    /// The names in the folder that are Unicode, as all of ours are. A missing folder has none.
+    /// The names in the folder that are Unicode, as all of ours are.
     pub(crate) fn list(&self) -> Result<Vec<String>> {
-        call(Op::List, self.path(), || {
-            let entries = match fs::read_dir(self.path()) {
-                Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
-                result => result?,
-            };
-            entries
-                .filter_map(|entry| entry.map(|e| e.file_name().into_string().ok()).transpose())
-                .collect()
-        })
+        let names = call(Op::List, self.path(), || self.guard.folder.list());
+        Ok(unless_missing(names)?.unwrap_or_default())
     }
 
-    /// Opens a file that ought to exist: a missing one is damage.
-    pub(crate) fn open(&self, name: &str, access: Access) -> Result<File> {
-        self.try_open(name, access)?.ok_or_else(|| Flaw::Missing.at(self.join(name), 0))
+    /// Opens a file that ought to exist: a missing one is damage. A file that has other names is
+    /// replaced by a copy before it is written, as those may be another folder's.
+    pub(crate) fn open_file(&self, name: &str, access: Access) -> Result<File> {
+        let missing = || Flaw::Missing.at(self.join(name), 0);
+        if access == Access::Read {
+            return unless_missing(self.open_as(name, Op::Open, Mode::Read))?.ok_or_else(missing);
+        }
+        self.guard.check_ours()?;
+        let before = self.status(name)?.ok_or_else(missing)?;
+        if before.names > 1 {
+            self.replace_by_copy(name)?;
+        }
+        let file = self.open_as(name, Op::Open, Mode::Write)?;
+        if self.layered && self.status(name)?.is_some_and(|now| now.changed != before.changed) {
+            self.copied.store(true, Ordering::Relaxed);
+        }
+        Ok(file)
     }
 
-    pub(crate) fn try_open(&self, name: &str, access: Access) -> Result<Option<File>> {
-        let mut options = fs::File::options();
-        options.read(true).write(access == Access::Write);
-        unless_missing(File::open(self, name, Op::Open, &options))
+    fn open_as(&self, name: &str, op: Op, mode: Mode) -> Result<File> {
+        let path = self.join(name);
+        let inner = call(op, &path, || self.guard.folder.open_file(name, mode))?;
+        Ok(File::new(inner, path, self.guard.clone()))
     }
 
-    /// Creates an empty file, or empties one.
+    /// Puts a new file with the same content in the place of `name`, durably.
+    pub(crate) fn replace_by_copy(&self, name: &str) -> Result<()> {
+        let original = self.open_file(name, Access::Read)?;
+        self.publish_with(name, |copy| copy.copy_from(&original))?;
+        self.copied.store(true, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// Whether opening files for writing has put copies in their place, which readers lack.
+    pub(crate) fn has_copied(&self) -> bool {
+        self.copied.load(Ordering::Relaxed)
+    }
+
+    /// Whether a writer's open could put copies in the place of files, and leave their ids alone.
+    pub(crate) fn is_layered(&self) -> bool {
+        self.layered
+    }
+
+    /// Creates a new, empty file. Any that had the name is removed and not emptied, as somebody
+    /// may have it mapped.
     pub(crate) fn create_file(&self, name: &str) -> Result<File> {
-        let mut options = fs::File::options();
-        options.read(true).write(true).create(true).truncate(true);
-        File::open(self, name, Op::Create, &options)
-    }
-
-    /// Creates an empty file that [`Self::install`] later gives the name `name`.
-    pub(crate) fn create_temp(&self, name: &str) -> Result<File> {
-        self.create_file(&format!("{name}{TEMP_SUFFIX}"))
-    }
-
-    /// Gives the synced temporary file its name, durably, in place of any file of that name.
-    pub(crate) fn install(&self, name: &str) -> Result<()> {
-        let temp = self.join(&format!("{name}{TEMP_SUFFIX}"));
-        call(Op::Rename, &temp, || patiently(|| fs::rename(&temp, self.join(name))))?;
-        self.sync()
+        self.guard.check_ours()?;
+        match self.open_as(name, Op::Create, Mode::CreateNew) {
+            Err(error) if error.io_kind() == Some(ErrorKind::AlreadyExists) => {
+                self.remove(name)?;
+                self.open_as(name, Op::Create, Mode::CreateNew)
+            }
+            file => file,
+        }
     }
 
     /// Creates or replaces a file. After a crash it is whole, or as it was before.
     pub(crate) fn publish(&self, name: &str, content: &[u8]) -> Result<File> {
+        self.publish_with(name, |file| file.write_at(content, 0))
+    }
+
+    fn publish_with(&self, name: &str, fill: impl FnOnce(&File) -> Result<()>) -> Result<File> {
         let file = self.create_temp(name)?;
-        file.write_at(content, 0)?;
-        file.sync()?;
-        self.install(name)?;
+        if let Err(error) = fill(&file).and_then(|()| file.sync()).and_then(|()| self.install(name))
+        {
+            // It takes room, and room may be what was lacking.
+            let _ = self.remove(&temp_name(name));
+            return Err(error);
+        }
         Ok(file.renamed(self.join(name)))
     }
 
+    /// Creates an empty file that [`Self::install`] later gives the name `name`.
+    pub(crate) fn create_temp(&self, name: &str) -> Result<File> {
+        self.create_file(&temp_name(name))
+    }
+
+    /// Gives the synced temporary file its name, durably, in place of any file of that name.
+    pub(crate) fn install(&self, name: &str) -> Result<()> {
+        let temp = temp_name(name);
+        self.guard.check_ours()?;
+        call(Op::Rename, &self.join(&temp), || self.guard.folder.rename(&temp, name))?;
+        self.sync()
+    }
+
     /// Removes a file if it is there. Until the folder is synced, a power loss may bring it back.
+    /// After a failed sync nobody knows which files are needed, so this fails too.
     pub(crate) fn remove(&self, name: &str) -> Result<()> {
-        let path = self.join(name);
-        unless_missing(call(Op::Remove, &path, || patiently(|| fs::remove_file(&path)))).map(drop)
+        self.guard.check_ours()?;
+        let removed = call(Op::Remove, &self.join(name), || self.guard.folder.remove(name));
+        unless_missing(removed).map(drop)
+    }
+
+    fn status(&self, name: &str) -> Result<Option<Status>> {
+        unless_missing(call(Op::Read, &self.join(name), || self.guard.folder.status(name)))
     }
 
     /// The disk space that a file takes; none if it is missing.
     pub(crate) fn allocated(&self, name: &str) -> Result<u64> {
-        let path = self.join(name);
-        let metadata = unless_missing(call(Op::Read, &path, || fs::metadata(&path)))?;
-        #[cfg(unix)]
-        let size = |metadata| std::os::unix::fs::MetadataExt::blocks(&metadata) * 512;
-        #[cfg(not(unix))]
-        let size = |metadata: fs::Metadata| metadata.len();
-        Ok(metadata.map_or(0, size))
+        Ok(self.status(name)?.map_or(0, |status| status.allocated))
+    }
+
+    /// What tells a file from others that have had its name, if there is such a file.
+    pub(crate) fn file_id(&self, name: &str) -> Result<Option<u64>> {
+        Ok(self.status(name)?.map(|status| status.id))
+    }
+
+    /// Whether a file has more names than this one.
+    pub(crate) fn is_linked(&self, name: &str) -> Result<bool> {
+        Ok(self.status(name)?.is_some_and(|status| status.names > 1))
+    }
+
+    /// The bytes that are free on the volume, if the system says.
+    pub(crate) fn free_space(&self) -> Option<u64> {
+        self.guard.folder.free_space()
+    }
+
+    /// From now on the folder is changed only while `name` is still `file`, which stays open.
+    pub(crate) fn anchor_at(&self, name: &str, file: &File) -> Result<()> {
+        let id = self.file_id(name)?.ok_or_else(|| Flaw::Missing.at(self.join(name), 0))?;
+        let modified = file.modified()?;
+        self.guard.anchor.get_or_init(|| Anchor { name: name.into(), id, modified });
+        Ok(())
     }
 
     /// Makes creations, renames and removals in the folder durable.
     pub(crate) fn sync(&self) -> Result<()> {
-        self.guard_sync(Op::SyncDir, self.path(), || sync_dir(self.path()))
+        self.guard.sync(Op::SyncDir, self.path(), || self.guard.folder.sync())
     }
 
-    /// Fails if a sync has failed.
+    /// Fails in a forked child, or if a sync has failed.
     #[inline]
     pub(crate) fn check_healthy(&self) -> Result<()> {
-        match self.0.failed_sync.get() {
-            None => Ok(()),
-            Some(cause) => Err(poisoned(cause)),
-        }
+        self.guard.check_healthy()
     }
 
-    pub(super) fn guard_sync(
-        &self,
-        op: Op,
-        path: &Path,
-        sync: impl FnOnce() -> io::Result<()>,
-    ) -> Result<()> {
-        self.check_healthy()?;
-        call(op, path, sync).inspect_err(|error| self.poison(error))
+    /// The same, and also fails if the store has been removed from the folder.
+    pub(crate) fn check_ours(&self) -> Result<()> {
+        self.guard.check_ours()
+    }
+
+    /// Whether this is the process that opened the folder.
+    #[inline]
+    pub(crate) fn is_in_own_process(&self) -> bool {
+        self.guard.process.is_current()
     }
 
     /// Refuses all writes from now on, because what is on disk is no longer known.
     pub(crate) fn poison(&self, cause: &Error) {
-        self.0.failed_sync.get_or_init(|| cause.to_string());
+        self.guard.poison(cause);
     }
 }
 
-#[cold]
-fn poisoned(cause: &str) -> Error {
-    Error::Poisoned { cause: cause.to_owned() }
+fn temp_name(name: &str) -> String {
+    format!("{name}{TEMP_SUFFIX}")
+}
+
+fn explain_file(error: io::Error) -> io::Error {
+    if error.kind() != ErrorKind::NotADirectory {
+        return error;
+    }
+    io::Error::new(
+        error.kind(),
+        "a store is a folder, but this path is a file or leads through one",
+    )
 }
 
 fn unless_missing<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
-        Err(error) if error.io_kind() == Some(io::ErrorKind::NotFound) => Ok(None),
+        Err(error) if error.io_kind() == Some(ErrorKind::NotFound) => Ok(None),
         result => result.map(Some),
     }
 }
 
 fn is_not_ours(error: &io::Error) -> bool {
-    use io::ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem, Unsupported};
-    matches!(error.kind(), PermissionDenied | ReadOnlyFilesystem | InvalidInput | Unsupported)
-}
-
-/// On Windows a virus scanner or an indexer may hold a new file for a moment.
-fn patiently(change: impl Fn() -> io::Result<()>) -> io::Result<()> {
-    const ACCESS_DENIED: i32 = 5;
-    const SHARING_VIOLATION: i32 = 32;
-    for millis in [1, 4, 16, 64].into_iter().filter(|_| cfg!(windows)) {
-        match change() {
-            Err(error)
-                if matches!(error.raw_os_error(), Some(ACCESS_DENIED | SHARING_VIOLATION)) =>
-            {
-                std::thread::sleep(std::time::Duration::from_millis(millis));
-            }
-            result => return result,
-        }
-    }
-    change()
-}
-
-fn sync_dir(path: &Path) -> io::Result<()> {
-    let mut options = fs::File::options();
-    options.read(true);
-    #[cfg(windows)]
-    {
-        const BACKUP_SEMANTICS: u32 = 0x0200_0000;
-        std::os::windows::fs::OpenOptionsExt::custom_flags(options.write(true), BACKUP_SEMANTICS);
-    }
-    let folder = options.open(path)?;
-    if cfg!(target_vendor = "apple") { sync_data(&folder) } else { folder.sync_all() }
+    matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem)
 }

@@ -2,11 +2,13 @@
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::SystemTime;
 use std::{fs, io};
 
 use parking_lot::Mutex;
 
-use super::dir::Dir;
+use super::guard::Guard;
 use super::seam::{Op, call};
 use crate::error::{Error, Flaw, Result};
 
@@ -20,17 +22,15 @@ pub(crate) enum Access {
 #[derive(Debug)]
 pub(crate) struct File {
     pub(super) inner: fs::File,
-    dir: Dir,
+    guard: Arc<Guard>,
     path: PathBuf,
     /// The system reports a failure to only one of two syncs that overlap.
     syncing: Mutex<()>,
 }
 
 impl File {
-    pub(super) fn open(dir: &Dir, name: &str, op: Op, options: &fs::OpenOptions) -> Result<Self> {
-        let path = dir.join(name);
-        let inner = call(op, &path, || options.open(&path))?;
-        Ok(Self { inner, dir: dir.clone(), path, syncing: Mutex::default() })
+    pub(super) fn new(inner: fs::File, path: PathBuf, guard: Arc<Guard>) -> Self {
+        Self { inner, guard, path, syncing: Mutex::default() }
     }
 
     pub(super) fn renamed(self, path: PathBuf) -> Self {
@@ -45,13 +45,47 @@ impl File {
         Ok(self.len_and_id()?.0)
     }
 
+    fn metadata(&self) -> Result<fs::Metadata> {
+        call(Op::Read, &self.path, || self.inner.metadata())
+    }
+
     /// The length, and where the system has one, what tells this file from another of its name.
     pub(crate) fn len_and_id(&self) -> Result<(u64, Option<u64>)> {
-        let metadata = call(Op::Read, &self.path, || self.inner.metadata())?;
+        let metadata = self.metadata()?;
         #[cfg(unix)]
         return Ok((metadata.len(), Some(std::os::unix::fs::MetadataExt::ino(&metadata))));
         #[cfg(not(unix))]
         return Ok((metadata.len(), None));
+    }
+
+    /// Words that stay with this file when it is moved, and that a copy of it does not have.
+    pub(crate) fn origin(&self) -> Result<[u64; 2]> {
+        let created = self.metadata()?.created().ok();
+        let created = created.and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok());
+        Ok([self.len_and_id()?.1.unwrap_or(0), created.map_or(0, |time| time.as_nanos() as u64)])
+    }
+
+    pub(super) fn modified(&self) -> Result<SystemTime> {
+        Ok(self.metadata()?.modified().unwrap_or(SystemTime::UNIX_EPOCH))
+    }
+
+    /// Gives the file a modification time that it has not had. Copying tools skip a file whose
+    /// length and time, in whole seconds, are as they last saw them; and a store through a mapping
+    /// need not change the time at all. It is only for their sake, so it may fail.
+    pub(crate) fn mark_changed(&self) {
+        if self.inner.set_modified(self.guard.fresh_time()).is_err() {
+            // Only the owner may choose the time, but any write sets it to now.
+            let _ = self.write_again(0..1);
+        }
+    }
+
+    /// Fills this empty file with what `original` holds, and gives it the same permissions.
+    pub(super) fn copy_from(&self, original: &Self) -> Result<()> {
+        let permissions = original.metadata()?.permissions();
+        call(Op::Write, &self.path, || {
+            io::copy(&mut &original.inner, &mut &self.inner)?;
+            self.inner.set_permissions(permissions)
+        })
     }
 
     /// Only for a file that nobody has mapped. Windows refuses to shorten one that is.
@@ -87,25 +121,71 @@ impl File {
         if written == bytes.len() { Ok(()) } else { Err(io::ErrorKind::WriteZero.into()) }
     }
 
-    /// Gives `range` disk blocks, growing the file if need be, and keeps what it holds. A full
-    /// disk is an error here, where through a mapping it would be a signal.
+    /// Gives `range` disk blocks of its own, growing the file if need be, and keeps what it holds.
+    /// A full disk is an error here, where through a mapping it would be a signal.
     ///
     /// Nobody may be writing to `range`.
     pub(crate) fn reserve(&self, range: Range<u64>) -> Result<()> {
         call(Op::Reserve, &self.path, || {
-            #[cfg(target_os = "linux")]
-            loop {
-                use rustix::fs::{FallocateFlags, fallocate};
-                use rustix::io::Errno;
-                let len = range.end - range.start;
-                match fallocate(&self.inner, FallocateFlags::empty(), range.start, len) {
-                    Err(Errno::INTR) => {}
-                    Err(Errno::OPNOTSUPP | Errno::NOSYS) => break,
-                    result => return Ok(result?),
-                }
+            if range.is_empty() || self.allocate(range.clone())? || self.is_solid(range.end)? {
+                return Ok(());
             }
             self.rewrite(range)
         })
+    }
+
+    /// Reserves `range` if the file has any holes. On a full tmpfs even reading one through a
+    /// mapping is a signal.
+    pub(crate) fn fill_holes(&self, range: Range<u64>) -> Result<()> {
+        let is_solid = call(Op::Read, &self.path, || self.is_solid(range.end))?;
+        if is_solid { Ok(()) } else { self.reserve(range) }
+    }
+
+    /// Reserves from `from` up to `wanted`, or on a disk that is nearly full, as much of that as
+    /// there is room for, in multiples of `unit` and at least up to `needed`. Returns how far.
+    pub(crate) fn reserve_ahead(
+        &self,
+        from: u64,
+        needed: u64,
+        wanted: u64,
+        unit: u64,
+    ) -> Result<u64> {
+        let mut extra = wanted.saturating_sub(needed);
+        loop {
+            match self.reserve(from..needed + extra) {
+                Err(error) if error.is_disk_full() && extra > 0 => extra = extra / 4 / unit * unit,
+                result => return result.map(|()| needed + extra),
+            }
+        }
+    }
+
+    /// Has the system reserve `range`, and says whether it can do such a thing.
+    fn allocate(&self, range: Range<u64>) -> io::Result<bool> {
+        #[cfg(target_os = "linux")]
+        {
+            use rustix::fs::{FallocateFlags, fallocate};
+            use rustix::io::{Errno, retry_on_intr};
+            // On XFS a copy shares its blocks with the original, until one of them writes.
+            for flags in [FallocateFlags::UNSHARE_RANGE, FallocateFlags::empty()] {
+                let len = range.end - range.start;
+                match retry_on_intr(|| fallocate(&self.inner, flags, range.start, len)) {
+                    Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::INVAL) => {}
+                    result => return Ok(result.map(|()| true)?),
+                }
+            }
+        }
+        let _ = range;
+        Ok(false)
+    }
+
+    /// Whether the file reaches to `end`, and has no holes.
+    fn is_solid(&self, end: u64) -> io::Result<bool> {
+        let metadata = self.inner.metadata()?;
+        #[cfg(unix)]
+        if std::os::unix::fs::MetadataExt::blocks(&metadata) * 512 < metadata.len() {
+            return Ok(false);
+        }
+        Ok(metadata.len() >= end)
     }
 
     /// Gives back the disk blocks of reserved zeros, where the system can. The length stays.
@@ -155,16 +235,16 @@ impl File {
 
     pub(super) fn sync_after(&self, first: impl FnOnce() -> io::Result<()>) -> Result<()> {
         let _alone = self.syncing.lock();
-        self.dir.guard_sync(Op::Sync, &self.path, || first().and_then(|()| sync_data(&self.inner)))
+        self.guard.sync(Op::Sync, &self.path, || first().and_then(|()| sync_data(&self.inner)))
     }
 
     /// Refuses all writes to the store from now on.
     pub(crate) fn poison(&self, cause: &Error) {
-        self.dir.poison(cause);
+        self.guard.poison(cause);
     }
 }
 
-pub(super) fn sync_data(file: &fs::File) -> io::Result<()> {
+fn sync_data(file: &fs::File) -> io::Result<()> {
     match file.sync_data() {
         // Not every file system there has the full sync, which also empties the drive's cache.
         #[cfg(target_vendor = "apple")]

@@ -9,25 +9,45 @@
 
 use std::fs::{self, TryLockError};
 use std::io;
+#[cfg(unix)]
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
 
+use super::at::Mode;
 use super::dir::Dir;
+use super::guard::Guard;
+#[cfg(unix)]
+use super::process::fork;
 use super::seam::{Op, call};
 use crate::error::{Error, Result};
+
+const LOCK: Option<&str> = if cfg!(unix) { None } else { Some("LOCK") };
+const BEACON: Option<&str> = if cfg!(target_os = "linux") { None } else { Some("BEACON") };
 
 #[derive(Debug)]
 pub(crate) struct WriterLock {
     lock: fs::File,
-    beacon: fs::File,
-    dir: Dir,
+    /// `None` where `lock` serves for both.
+    beacon: Option<fs::File>,
+    guard: Arc<Guard>,
 }
 
 impl WriterLock {
     pub(crate) fn take(dir: &Dir) -> Result<Self> {
         let taken = call(Op::Lock, dir.path(), || {
-            let lock = open(dir, (!cfg!(unix)).then_some("LOCK"), true)?;
-            let beacon = open(dir, BEACON, true)?;
-            match lock.try_lock() {
-                Ok(()) => Ok(Some(Self { lock, beacon, dir: dir.clone() })),
+            let guard = dir.guard.clone();
+            let lock = match LOCK {
+                Some(name) => open_or_create(&guard, name)?,
+                None => guard.folder.open_again()?.handle,
+            };
+            let beacon = BEACON.map(|name| open_or_create(&guard, name)).transpose()?;
+            let this = Self { lock, beacon, guard };
+            #[cfg(unix)]
+            for file in this.files() {
+                fork::keep_from_children(file.as_raw_fd(), this.guard.folder.handle.as_raw_fd());
+            }
+            match this.lock.try_lock() {
+                Ok(()) => Ok(Some(this)),
                 Err(TryLockError::WouldBlock) => Ok(None),
                 Err(TryLockError::Error(error)) => Err(error),
             }
@@ -35,16 +55,27 @@ impl WriterLock {
         taken.ok_or_else(|| Error::Locked { path: dir.path().to_owned() })
     }
 
+    #[cfg(unix)]
+    fn files(&self) -> impl Iterator<Item = &fs::File> {
+        std::iter::once(&self.lock).chain(&self.beacon)
+    }
+
+    fn beacon(&self) -> &fs::File {
+        self.beacon.as_ref().unwrap_or(&self.lock)
+    }
+
     /// Tells readers that recovery is over, and a live writer keeps the store consistent.
     pub(crate) fn announce(&self) -> Result<()> {
-        call(Op::Lock, self.dir.path(), || switch(&self.beacon, true))
+        call(Op::Lock, &self.guard.path, || switch(self.beacon(), true))
     }
 
     /// Whether a live writer has announced itself.
     pub(crate) fn is_announced(dir: &Dir) -> Result<bool> {
-        call(Op::Lock, dir.path(), || match open(dir, BEACON, false) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
-            beacon => is_on(&beacon?),
+        let folder = &dir.guard.folder;
+        call(Op::Lock, dir.path(), || match BEACON.map(|name| folder.open_file(name, Mode::Read)) {
+            None => is_on(&folder.handle),
+            Some(Err(error)) if error.kind() == io::ErrorKind::NotFound => Ok(false),
+            Some(beacon) => is_on(&beacon?),
         })
     }
 }
@@ -53,28 +84,29 @@ impl Drop for WriterLock {
     fn drop(&mut self) {
         // Closing is not enough: a child between fork and exec shares the descriptor. Should
         // unlocking fail, closing is all that is left to try.
-        let _ = switch(&self.beacon, false);
-        let _ = self.lock.unlock();
+        if self.guard.process.is_surely_current() {
+            let _ = switch(self.beacon(), false);
+            let _ = self.lock.unlock();
+        }
+        #[cfg(unix)]
+        for file in self.files() {
+            fork::forget(file.as_raw_fd());
+        }
     }
 }
 
-const BEACON: Option<&str> = if cfg!(target_os = "linux") { None } else { Some("BEACON") };
-
-/// Opens the file `name`, or without one the folder.
-fn open(dir: &Dir, name: Option<&str>, create: bool) -> io::Result<fs::File> {
-    match name {
-        Some(name) => {
-            fs::File::options().read(true).write(create).create(create).open(dir.join(name))
+fn open_or_create(guard: &Guard, name: &str) -> io::Result<fs::File> {
+    match guard.folder.open_file(name, Mode::CreateNew) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+            guard.folder.open_file(name, Mode::Write)
         }
-        None => fs::File::open(dir.path()),
+        file => file,
     }
 }
 
 /// Sets or asks about a record lock on the whole file, and returns the type in the answer.
 #[cfg(unix)]
 fn record_lock(file: &fs::File, command: libc::c_int, kind: libc::c_short) -> io::Result<i16> {
-    use std::os::fd::AsRawFd;
-
     // SAFETY: `flock` is plain integers, and zeros mean "the whole file".
     let mut lock = libc::flock { l_type: kind, ..unsafe { std::mem::zeroed() } };
     // SAFETY: the descriptor is open, and the lock commands touch only `lock`.

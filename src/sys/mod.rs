@@ -3,18 +3,24 @@
 //! Every call passes through [`seam`], where the tests watch it or make it fail.
 #![allow(unsafe_code)]
 
+mod at;
+mod clock;
 mod dir;
 mod dirty;
 mod file;
+mod guard;
 mod lock;
 mod map;
+mod process;
 pub(crate) mod seam;
 
+pub(crate) use clock::{COARSENESS, coarse_millis};
 pub(crate) use dir::{Dir, TEMP_SUFFIX};
 pub(crate) use dirty::dirty_limit;
 pub(crate) use file::{Access, File};
 pub(crate) use lock::WriterLock;
 pub(crate) use map::{Advice, Map};
+pub(crate) use process::{Process, spawn};
 
 use crate::error::Result;
 

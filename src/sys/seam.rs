@@ -21,6 +21,7 @@ pub(crate) enum Op {
     SyncDir,
     Rename,
     Remove,
+    Spawn,
 }
 
 impl Op {
@@ -37,6 +38,7 @@ impl Op {
             Self::Sync | Self::SyncDir => "sync",
             Self::Rename => "rename",
             Self::Remove => "remove",
+            Self::Spawn => "start a thread for",
         }
     }
 }
@@ -45,6 +47,9 @@ impl Op {
 pub(crate) fn call<T>(op: Op, path: &Path, run: impl FnOnce() -> io::Result<T>) -> Result<T> {
     #[cfg(test)]
     let run = || {
+        if op == Op::Spawn && hooks::is_seeded() {
+            return Err(io::ErrorKind::WouldBlock.into());
+        }
         hooks::find(path).map_or(Ok(()), |hook| hook.before(op, path))?;
         run()
     };
@@ -64,9 +69,14 @@ pub(crate) mod hooks {
 
     thread_local!(static RANDOM: RefCell<Option<Rng>> = const { RefCell::new(None) });
 
-    /// Settles the ids and hash seeds of the stores that this thread creates.
+    /// Settles the ids and hash seeds of the stores that this thread creates. It also gets no
+    /// more threads, so that it does their work itself, and the seed settles all that happens.
     pub(crate) fn seed(seed: u64) {
         RANDOM.set(Some(Rng::with_seed(seed)));
+    }
+
+    pub(super) fn is_seeded() -> bool {
+        RANDOM.try_with(|rng| rng.borrow().is_some()).unwrap_or(false)
     }
 
     pub(in crate::sys) fn seeded_words<const N: usize>() -> Option<[u64; N]> {

@@ -20,6 +20,8 @@ fn pair(item: &Item) -> (u64, [u8; VALUE]) {
 }
 
 impl Subject for Wide {
+    const MERGES_BACKUPS: bool = true;
+
     common_methods!(Index<u64, [u8; VALUE]>);
 
     fn put(&self, item: Item) -> Result<Address> {

@@ -78,6 +78,7 @@ impl Subject for Pairs {
 struct Objects(ObjectStore);
 
 impl Subject for Objects {
+    const KEEPS_ADDRESSES: bool = false;
     const DELETES: bool = true;
     const ATOMIC: bool = true;
 

@@ -99,6 +99,8 @@ pub(super) struct Allocator {
     young: Vec<u64>,
     /// Where the next branch goes. Word zero means in a new page.
     branch: Address,
+    /// The disk had no room for a wider root, which is not tried again before this many live pages.
+    pub(super) widen_from: u64,
 }
 
 impl Allocator {
@@ -112,6 +114,7 @@ impl Allocator {
             cooling: Vec::new(),
             young: Vec::new(),
             branch: PageNo(0).word(0),
+            widen_from: 0,
         }
     }
 
@@ -238,6 +241,15 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         allocator.branch = PageNo(branch as u32).word((branch >> 32) as usize % PAGE_WORDS);
         allocator.chain = Link(chain);
         self.adopt_root()
+    }
+
+    /// Makes sure of one free page, with which any number of entries can be replaced.
+    pub(crate) fn spare_a_page(&self) -> Result<()> {
+        let allocator = &mut *self.allocator.lock();
+        while allocator.free.is_empty() {
+            allocator.refill(&self.pages)?;
+        }
+        Ok(())
     }
 
     pub(crate) fn usage(&self) -> Usage {

@@ -2,7 +2,7 @@
 //!
 //! Word 0 is the era, word 1 says where the root is, word 2 is a flag that is up during a sync, and
 //! the next few are the owner's. The entry count is spread over one word for each stripe of
-//! threads, each in a cache line of its own.
+//! threads, each in a cache line of its own. The last word is the count before a rebuild.
 
 use super::geometry::Geometry;
 use super::{CONTROL, Trie};
@@ -13,6 +13,7 @@ use crate::platform::{self, AtomicU64, Ordering, PAGE_WORDS, SHARDS, STRIPES, fe
 const ERA: usize = 0;
 const ROOT: usize = 1;
 const SYNCING: usize = 2;
+const LEN_BEFORE_REBUILD: usize = PAGE_WORDS - 1;
 const STRIDE: usize = PAGE_WORDS / 2 / STRIPES;
 
 /// Odd while the trie is being rebuilt, and different afterwards or when the root has moved. To a
@@ -43,10 +44,19 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         (0..STRIPES).filter_map(|stripe| self.control(PAGE_WORDS / 2 + stripe * STRIDE))
     }
 
-    /// Call under the shard of the entry, which `settled_len` relies on.
+    /// Counts an insert. Call under the shard of the entry, which `settled_len` relies on.
     #[inline(always)]
-    pub(super) fn count(&self, change: i64) {
+    pub(super) fn count_insert(&self) {
         if let Some(counter) = self.control(PAGE_WORDS / 2 + platform::stripe() * STRIDE) {
+            counter.fetch_add(1, Ordering::Release);
+        }
+    }
+
+    /// Counts a change in a trie whose entries are also removed. That uses one stripe only: a sum
+    /// that is read stripe by stripe can be far from any true count, unless all stripes only grow.
+    #[inline(always)]
+    pub(super) fn count_change(&self, change: i64) {
+        if let Some(counter) = self.control(PAGE_WORDS / 2) {
             counter.fetch_add(change as u64, Ordering::Release);
         }
     }
@@ -55,6 +65,18 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     pub(crate) fn len(&self) -> u64 {
         let sum = self.counters().map(acquire).fold(0, u64::wrapping_add);
         sum.cast_signed().max(0).cast_unsigned()
+    }
+
+    /// The same from another process, where a rebuild must not show.
+    pub(crate) fn followed_len(&self) -> u64 {
+        loop {
+            let era = self.era();
+            let before = || self.control(LEN_BEFORE_REBUILD).map_or(0, acquire);
+            let len = if era.is_rebuilding() { before() } else { self.len() };
+            if self.era() == era {
+                return len;
+            }
+        }
     }
 
     /// A number of entries that are all in their pages. It waits for each insert that has been
@@ -87,6 +109,9 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
 
     pub(crate) fn set_rebuilding(&self, rebuilding: bool) {
         if self.era().is_rebuilding() != rebuilding {
+            if let Some(word) = self.control(LEN_BEFORE_REBUILD).filter(|_| rebuilding) {
+                word.store(self.len(), Ordering::Relaxed);
+            }
             self.advance_era(1);
         }
     }

@@ -95,7 +95,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         }
         // These two make atomic exchanges. After the write they would wait for its cache miss,
         // which this way overlaps with whatever the caller does next.
-        self.count(1);
+        self.count_insert();
         written(entry.pair());
         let tags = place.leaf.write(vacancy, hash, &entry);
         self.pages.step();

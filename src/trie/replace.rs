@@ -55,7 +55,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
             };
             let Some(value) = new else {
                 if let Some(slot) = dying {
-                    self.count(-1);
+                    self.count_change(-1);
                     leaf.kill(slot);
                 }
                 return Ok(true);
@@ -73,7 +73,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
                 continue;
             };
             if dying.is_none() {
-                self.count(1);
+                self.count_change(1);
             }
             let tags = leaf.write(vacancy, hash, &entry);
             match dying {

@@ -104,9 +104,11 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     /// Widens the root while it is crowded. On a full disk the trie does without, and is deeper.
     pub(super) fn fit_root(&self, allocator: &mut Allocator) -> Result<()> {
         let pages = allocator.usage().live;
-        while self.pages.root().is_some_and(|root| is_crowded(pages, root.bits())) {
+        while pages >= allocator.widen_from
+            && self.pages.root().is_some_and(|root| is_crowded(pages, root.bits()))
+        {
             match self.widen(allocator) {
-                Err(error) if error.is_disk_full() => break,
+                Err(error) if error.is_disk_full() => allocator.widen_from = pages + pages / 16 + 1,
                 result => result?,
             }
         }

@@ -8,9 +8,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use super::workload::Workload;
 use super::{Context, Files, Item, Subject, read_files, scratch, write_files};
-use crate::Error;
 use crate::sys::seam::Op;
 use crate::sys::seam::hooks::{self, Hook, Installed};
+use crate::{Durability, Error, Options};
 
 struct Watch<F>(F);
 
@@ -71,6 +71,73 @@ pub(in crate::tests) fn each_call_may_fail<S: Subject>() {
             return assert!(nth > 40);
         }
     }
+}
+
+/// From each call in turn, nothing that needs a descriptor, a mapping or a thread works, until the
+/// step that met the shortage is over.
+pub(in crate::tests) fn a_shortage_fails_one_call_and_poisons_nothing<S: Subject>() {
+    for nth in 0.. {
+        let _context = Context(format!("call {nth}"));
+        let (dir, calls, over) =
+            (scratch(), Arc::new(AtomicU64::new(0)), Arc::new(AtomicBool::new(false)));
+        let mut workload = Workload::<S>::new(dir.path(), 5);
+        let (counted, is_over) = (calls.clone(), over.clone());
+        let _installed = watch(dir.path(), move |op, _| match op {
+            Op::Create | Op::Open | Op::List | Op::Map | Op::Spawn
+                if counted.fetch_add(1, Relaxed) >= nth && !is_over.load(Relaxed) =>
+            {
+                Err(ErrorKind::OutOfMemory.into())
+            }
+            _ => Ok(()),
+        });
+        for _ in 0..60 {
+            if let Err(error) = workload.step() {
+                assert_eq!(error.io_kind(), Some(ErrorKind::OutOfMemory), "{error}");
+                assert!(!over.load(Relaxed), "{error}");
+            }
+            over.store(calls.load(Relaxed) > nth, Relaxed);
+        }
+        if !over.swap(true, Relaxed) {
+            return assert!(nth > 10);
+        }
+        workload.flush().unwrap();
+        workload.check();
+        workload.open().unwrap().assert_sound();
+    }
+}
+
+pub(in crate::tests) fn folders_that_cannot_be_synced_do_no_harm<S: Subject>() {
+    let (root, refusals) = (scratch(), Arc::new(AtomicU64::new(0)));
+    let counted = refusals.clone();
+    let _installed = watch(root.path(), move |op, _| {
+        if op != Op::SyncDir {
+            return Ok(());
+        }
+        counted.fetch_add(1, Relaxed);
+        Err(ErrorKind::InvalidInput.into())
+    });
+    let mut workload = Workload::<S>::new(&root.path().join("store"), 1);
+    workload.run(100);
+    workload.backup(&root.path().join("backup")).unwrap();
+    workload.close().unwrap();
+    workload.check();
+    assert!(refusals.load(Relaxed) > 3);
+}
+
+/// A reservation that fails can cost a thousand times what a write does.
+pub(in crate::tests) fn the_last_of_a_disk_is_not_asked_for_again_and_again<S: Subject>() {
+    let (dir, reservations) = (scratch(), Arc::new(AtomicU64::new(0)));
+    let Some(_mounted) = Tmpfs::mount(dir.path(), "size=24m") else { return };
+    let store = S::open_with(dir.path(), Options::new().durability(Durability::OnFlush)).unwrap();
+    let counted = reservations.clone();
+    let _installed = watch(dir.path(), move |op, _| {
+        counted.fetch_add((op == Op::Reserve).into(), Relaxed);
+        Ok(())
+    });
+    // Such keys make small records, and no blobs.
+    let keys = (0..).filter(|key| key % 23 != 22 && key % 61 != 60);
+    let puts = keys.take_while(|key| store.put(Item::first(*key)).is_ok()).count() as u64;
+    assert!(puts > 15_000 && reservations.load(Relaxed) < 400, "{reservations:?} for {puts}");
 }
 
 /// The files of a store that is in use, and the workload that made them.
@@ -170,23 +237,36 @@ pub(in crate::tests) fn a_full_disk_is_an_error_until_there_is_room<S: Subject>(
     fill_the_disk::<S>(dir.path(), || full.store(true, Relaxed), || full.store(false, Relaxed));
 }
 
-pub(in crate::tests) fn a_full_tmpfs_is_an_error_until_there_is_room<S: Subject>() {
-    struct Mounted<'a>(&'a Path);
-    impl Drop for Mounted<'_> {
-        fn drop(&mut self) {
-            let _ = Command::new("umount").arg("-l").arg(self.0).status();
+/// A small volume, which is unmounted when dropped.
+struct Tmpfs<'a>(&'a Path);
+
+impl<'a> Tmpfs<'a> {
+    fn mount(dir: &'a Path, options: &str) -> Option<Self> {
+        let tmpfs = Self(dir);
+        if cfg!(target_os = "linux") && tmpfs.set(options) {
+            return Some(tmpfs);
         }
+        super::not_run("a tmpfs could not be mounted, which needs root on Linux");
+        None
     }
-    let dir = scratch();
-    let mount = |options| {
+
+    fn set(&self, options: &str) -> bool {
         let mut command = Command::new("mount");
-        command.args(["-t", "tmpfs", "-o", options, "tmpfs"]).arg(dir.path()).stderr(Stdio::null());
+        command.args(["-t", "tmpfs", "-o", options, "tmpfs"]).arg(self.0).stderr(Stdio::null());
         command.status().is_ok_and(|status| status.success())
-    };
-    if !cfg!(target_os = "linux") || !mount("size=5m") {
-        return eprintln!("not run: mounting a tmpfs needs root on Linux");
     }
-    let _mounted = Mounted(dir.path());
+}
+
+impl Drop for Tmpfs<'_> {
+    fn drop(&mut self) {
+        let _ = Command::new("umount").arg("-l").arg(self.0).stderr(Stdio::null()).status();
+    }
+}
+
+pub(in crate::tests) fn a_full_tmpfs_is_an_error_until_there_is_room<S: Subject>() {
+    let dir = scratch();
+    let Some(tmpfs) = Tmpfs::mount(dir.path(), "size=5m") else { return };
+    let mount = |options| tmpfs.set(options);
     fill_the_disk::<S>(dir.path(), || (), || assert!(mount("remount,size=64m")));
     // Another test's child holds our descriptors between its fork and its exec.
     let read_only_after = |millis| {

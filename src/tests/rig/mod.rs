@@ -24,7 +24,11 @@ macro_rules! suite {
         crate::tests::rig::suite!($subject:
             power::power_loss_keeps_all_that_was_synced
             power::power_loss_during_a_backup_leaves_the_last_one
+            power::a_backup_is_never_ahead_of_its_source_after_power_loss
             failing::each_call_may_fail
+            failing::a_shortage_fails_one_call_and_poisons_nothing
+            failing::folders_that_cannot_be_synced_do_no_harm
+            failing::the_last_of_a_disk_is_not_asked_for_again_and_again
             failing::each_call_of_a_recovery_may_fail
             failing::a_failed_sync_stops_writes_but_not_reads
             failing::a_full_disk_is_an_error_until_there_is_room
@@ -42,6 +46,7 @@ macro_rules! suite {
             folders::stray_files_are_ignored_and_kept
             folders::odd_paths_work
             usage::random_use_matches_a_map
+            usage::random_restores_never_cost_a_backup
             usage::writing_inside_an_iteration_does_not_block
             usage::a_backup_beside_writers_holds_all_that_came_before
             usage::writers_share_their_syncs
@@ -86,6 +91,21 @@ pub(super) fn write_files(dir: &Path, files: &Files) {
 /// The number in the environment variable `name`, or `default`.
 pub(super) fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |text| text.parse().expect(name))
+}
+
+/// Says, past the test harness, that a test could not be run. As root in CI it must be.
+pub(super) fn not_run(why: &str) {
+    #[cfg(target_os = "linux")]
+    if std::env::var("CI").is_ok_and(|ci| ci == "true") {
+        let owner = std::os::unix::fs::MetadataExt::uid(&scratch().path().metadata().unwrap());
+        assert_ne!(owner, 0, "{why}");
+    }
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    std::io::Write::write_all(
+        &mut std::io::stderr(),
+        format!("NOT RUN: {test}: {why}\n").as_bytes(),
+    )
+    .unwrap();
 }
 
 /// Adds a line to the output of a failing test.

@@ -98,7 +98,15 @@ pub(in crate::tests) fn power_loss_keeps_all_that_was_synced<S: Subject>() {
     with_seeds(setting("LANETRIE_IMAGES", 2_000), |seed| {
         let (root, mut checked) = (scratch(), 0);
         let mut workload = Workload::<S>::new(&root.path().join(STORE), seed);
-        let mut rng = workload.rng.fork();
+        let (mut rng, backup) = (workload.rng.fork(), scratch());
+        // Every third life is that of a restored backup.
+        if seed % 3 == 2 {
+            for _ in 0..2 {
+                workload.run(15);
+                workload.backup(backup.path()).unwrap();
+            }
+            workload.restore(backup.path(), workload.bookmark());
+        }
         let (simulator, _installed) =
             Simulator::start(root.path(), rng.fork(), workload.model.clone());
         let mut check_images = || {
@@ -167,12 +175,33 @@ pub(in crate::tests) fn power_loss_during_a_backup_leaves_the_last_one<S: Subjec
         let (mut last, mut checked) = (None, 0);
         for _ in 0..3 {
             workload.run(20);
-            workload.open().unwrap().backup(&root.path().join(STORE)).unwrap();
+            workload.backup(&root.path().join(STORE)).unwrap();
             checked += check_images(last.as_ref());
             last = Some(workload.model.lock().clone());
             (0..3).for_each(|_| simulator.moment(1));
             checked += check_images(last.as_ref());
         }
         checked
+    });
+}
+
+/// What a backup holds must survive in its source, or the next backup would take it away.
+pub(in crate::tests) fn a_backup_is_never_ahead_of_its_source_after_power_loss<S: Subject>() {
+    with_seeds(setting("LANETRIE_IMAGES", 2_000) / 40, |seed| {
+        let (root, backup) = (scratch(), scratch());
+        let mut workload = Workload::<S>::new(&root.path().join(STORE), seed);
+        let (simulator, _installed) =
+            Simulator::start(root.path(), workload.rng.fork(), workload.model.clone());
+        workload.run(12);
+        workload.backup(backup.path()).unwrap();
+        let held = S::open_read_only(backup.path()).unwrap().len();
+        simulator.take_images();
+        (0..4).for_each(|_| simulator.moment(1));
+        let images = simulator.take_images();
+        for (image, _) in &images {
+            S::open(&image.path().join(STORE)).unwrap().backup(backup.path()).unwrap();
+            assert_eq!(S::open_read_only(backup.path()).unwrap().len(), held);
+        }
+        images.len() as u64
     });
 }

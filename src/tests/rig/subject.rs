@@ -41,6 +41,10 @@ pub(in crate::tests) trait Subject: Sized + Send + Sync + 'static {
     /// A key may be put again, with a later version.
     const OVERWRITES: bool = false;
     const DELETES: bool = false;
+    /// A key that was deleted gets the same address when it is put again.
+    const KEEPS_ADDRESSES: bool = true;
+    /// A backup keeps what it has when it is updated from an older store.
+    const MERGES_BACKUPS: bool = false;
     /// A batch is there whole or not at all.
     const ATOMIC: bool = false;
 
@@ -67,8 +71,7 @@ pub(in crate::tests) trait Subject: Sized + Send + Sync + 'static {
     fn backup(&self, dest: &Path) -> Result<Backup>;
     fn close(self) -> Result<()>;
 
-    /// Small files and buffers, so that a little data takes the rare paths. No thread works in the
-    /// background, so that a seed settles all that happens.
+    /// Small files and buffers, so that a little data takes the rare paths.
     fn options() -> Options {
         Options::new()
             .durability(crate::Durability::OnFlush)

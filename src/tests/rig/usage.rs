@@ -8,8 +8,8 @@ use std::time::Duration;
 use super::failing::{kill, watch};
 use super::workload::Workload;
 use super::{Context, Item, Subject, scratch};
-use crate::Durability;
 use crate::sys::seam::Op;
+use crate::{Durability, Error};
 
 pub(in crate::tests) fn random_use_matches_a_map<S: Subject>() {
     for seed in 0..8 {
@@ -23,6 +23,51 @@ pub(in crate::tests) fn random_use_matches_a_map<S: Subject>() {
             if workload.rng.u8(..3) == 0 {
                 kill(dir.path(), workload.store.take());
             }
+        }
+    }
+}
+
+/// Three backups are made, restored and made again at random. An update may be refused only if
+/// the store does not descend from that backup, and never loses what only the backup has.
+pub(in crate::tests) fn random_restores_never_cost_a_backup<S: Subject>() {
+    for seed in 0..6 {
+        let (dir, _context) = (scratch(), Context(format!("seed {seed}")));
+        let mut workload = Workload::<S>::new(dir.path(), seed);
+        let mut backups = [(); 3].map(|()| (scratch(), None));
+        // The rounds whose writes the store has had.
+        let mut rounds = Vec::new();
+        for round in 0..14 {
+            workload.run(10);
+            workload.put_batch().unwrap();
+            rounds.push(round);
+            let (folder, held) = &mut backups[workload.rng.usize(..3)];
+            match held.clone() {
+                Some((bookmark, had)) if workload.rng.u8(..3) == 0 => {
+                    workload.restore(folder.path(), bookmark);
+                    rounds = had;
+                }
+                Some((bookmark, had)) if !rounds.starts_with(&had) => {
+                    let refused = workload.backup(folder.path());
+                    let copy = S::open_read_only(folder.path()).unwrap();
+                    if S::MERGES_BACKUPS {
+                        assert!(refused.is_ok() && copy.len() > workload.open().unwrap().len());
+                        (*folder, *held) = (scratch(), None);
+                    } else {
+                        assert!(matches!(refused, Err(Error::Diverged { .. })), "{refused:?}");
+                        bookmark.model.check(&copy);
+                    }
+                }
+                _ => {
+                    workload.backup(folder.path()).unwrap();
+                    workload.model.lock().check(&S::open_read_only(folder.path()).unwrap());
+                    *held = Some((workload.bookmark(), rounds.clone()));
+                }
+            }
+            if workload.rng.u8(..4) == 0 {
+                kill(dir.path(), workload.store.take());
+            }
+            workload.check();
+            workload.open().unwrap().assert_sound();
         }
     }
 }

@@ -7,8 +7,15 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::model::Model;
-use super::{Address, Item, Subject};
-use crate::{Durability, Result};
+use super::{Address, Item, Subject, read_files, write_files};
+use crate::{Backup, Durability, Result};
+
+#[derive(Clone)]
+pub(super) struct Bookmark {
+    pub(super) model: Model,
+    targets: Vec<(u64, Address)>,
+    deleted: Vec<u64>,
+}
 
 pub(super) struct Workload<S> {
     pub(super) store: Option<S>,
@@ -19,6 +26,8 @@ pub(super) struct Workload<S> {
     every_write: bool,
     /// Keys that may be written again.
     targets: Vec<(u64, Address)>,
+    /// Keys that may be put again.
+    deleted: Vec<u64>,
     counter: u64,
 }
 
@@ -26,7 +35,16 @@ impl<S: Subject> Workload<S> {
     pub(super) fn new(dir: &Path, seed: u64) -> Self {
         crate::sys::seam::hooks::seed(seed);
         let (rng, dir, model) = (Rng::with_seed(seed), dir.to_owned(), Arc::default());
-        Self { store: None, model, rng, dir, every_write: false, targets: Vec::new(), counter: 0 }
+        Self {
+            store: None,
+            model,
+            rng,
+            dir,
+            every_write: false,
+            targets: Vec::new(),
+            deleted: Vec::new(),
+            counter: 0,
+        }
     }
 
     /// Opens the store, if it is not open, with settings of its own each time.
@@ -37,7 +55,9 @@ impl<S: Subject> Workload<S> {
                 if self.every_write { Durability::EveryWrite } else { Durability::OnFlush };
             // Without room for pending inserts, each flush of an index is a checkpoint.
             let pending = if self.rng.bool() { 0 } else { 1 << 20 };
-            let options = S::options().durability(durability).pending_limit(pending);
+            let garbage = [0.05, 0.3, 1.0][self.rng.usize(..3)];
+            let options =
+                S::options().durability(durability).pending_limit(pending).garbage_share(garbage);
             self.store = Some(S::open_with(&self.dir, options)?);
         }
         Ok(self.store.as_ref().unwrap())
@@ -50,6 +70,31 @@ impl<S: Subject> Workload<S> {
 
     pub(super) fn flush(&mut self) -> Result<()> {
         self.open()?.flush().map(|()| self.model.lock().synced())
+    }
+
+    /// Backs up to `dest`, through the writer or through a reader.
+    pub(super) fn backup(&mut self, dest: &Path) -> Result<Backup> {
+        self.open()?;
+        if self.rng.bool() {
+            self.open()?.backup(dest)
+        } else {
+            S::open_read_only(&self.dir)?.backup(dest)
+        }
+    }
+
+    /// What is needed to go on from a backup that has just been made.
+    pub(super) fn bookmark(&self) -> Bookmark {
+        let mut model = self.model.lock().clone();
+        model.synced();
+        Bookmark { model, targets: self.targets.clone(), deleted: self.deleted.clone() }
+    }
+
+    /// Puts a copy of `backup` in the store's place.
+    pub(super) fn restore(&mut self, backup: &Path, bookmark: Bookmark) {
+        self.store = None;
+        write_files(&self.dir, &read_files(backup));
+        *self.model.lock() = bookmark.model;
+        (self.targets, self.deleted) = (bookmark.targets, bookmark.deleted);
     }
 
     pub(super) fn run(&mut self, steps: usize) {
@@ -73,6 +118,12 @@ impl<S: Subject> Workload<S> {
             (47..70, Some(target)) if S::OVERWRITES => {
                 self.counter += 1;
                 self.put(Item { key: self.targets[target].0, version: self.counter }).map(drop)
+            }
+            (70..80, _) if !self.deleted.is_empty() => {
+                let key = self.deleted.swap_remove(self.rng.usize(..self.deleted.len()));
+                self.counter += 1;
+                let item = Item { key, version: if S::OVERWRITES { self.counter } else { 0 } };
+                self.put(item).map(|address| self.targets.push((key, address)))
             }
             _ => {
                 let item = self.fresh();
@@ -112,6 +163,7 @@ impl<S: Subject> Workload<S> {
         self.model.lock().begin(key, None);
         assert!(self.open()?.delete(address)?, "key {key} was not there to delete");
         self.done([(key, address)]);
+        self.deleted.extend(S::KEEPS_ADDRESSES.then_some(key));
         Ok(())
     }
 }

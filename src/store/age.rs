@@ -1,0 +1,52 @@
+//! Noticing that `CURRENT`, the header and the segments are of different ages.
+
+use std::cmp::Ordering;
+
+use super::manifest::{CURRENT, LastSegment, Manifest, SPARE};
+use crate::error::Result;
+use crate::folder::{Folder, Role, State};
+use crate::report::Report;
+use crate::segment::{Position, Segment};
+
+/// Whether `manifest` was written for the header's last close, or in the time since.
+pub(super) fn fits_header(manifest: &Manifest, header: &State) -> bool {
+    manifest.epoch == header.epoch || !header.clean && manifest.epoch == header.next_epoch
+}
+
+/// How the last segment, which ends at `end`, compares with what `manifest` knows of it.
+pub(super) fn compare_last(manifest: &Manifest, sealed: bool, end: u64) -> Ordering {
+    match (manifest.last, sealed) {
+        (LastSegment::Unknown, _) | (LastSegment::Sealed, true) => Ordering::Equal,
+        (LastSegment::Sealed, false) => Ordering::Less,
+        (LastSegment::Open { .. }, true) => Ordering::Greater,
+        (LastSegment::Open { synced }, false) => end.cmp(&synced),
+    }
+}
+
+/// The segments with a sound head that were begun after `manifest` was written.
+pub(super) fn later_segments(folder: &Folder, manifest: &Manifest) -> Result<Vec<Segment>> {
+    let mut later = Vec::new();
+    for number in folder.numbers(Role::Segment)? {
+        if number / 2 > manifest.next_file && u32::try_from(number).is_ok() {
+            later
+                .extend(Report::default().note(Segment::open(folder, Role::Segment.file(number)))?);
+        }
+    }
+    Ok(later)
+}
+
+/// Whether there are signs of a later `CURRENT` than `manifest`. A crash leaves none: the spare is
+/// written second, and a segment is listed before it takes writes.
+pub(super) fn is_outdated(folder: &Folder, manifest: &Manifest) -> Result<bool> {
+    let header = folder.state();
+    let spare = Report::default().note(Manifest::read(folder, SPARE))?;
+    if spare.is_some_and(|spare| spare.saves(&header) > manifest.saves(&header)) {
+        return Ok(true);
+    }
+    let took_writes = |it: &Segment| !it.mark.sealed && it.head(Position::START.offset).is_some();
+    Ok(later_segments(folder, manifest)?.iter().any(took_writes))
+}
+
+pub(super) fn check_manifest(folder: &Folder, manifest: &Manifest, header: &State) -> Result<()> {
+    if fits_header(manifest, header) { Ok(()) } else { Err(folder.other_age(CURRENT)) }
+}

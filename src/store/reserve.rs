@@ -1,0 +1,232 @@
+//! `RESERVE`: disk space that is held back, so that a full disk is a state that one can leave.
+//!
+//! Deleting appends a tombstone, compacting writes a segment before it frees one, and closing
+//! replaces `CURRENT`. They may spend the reserve. A put may not, and fails until it is whole again.
+//!
+//! While the volume has plenty of room the reserve is small. Once it has not, segments are kept to
+//! a sixteenth of the store, and the reserve is large enough to compact any one of them.
+
+use std::io::ErrorKind;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+
+use crate::error::{Error, Flaw, Result};
+use crate::folder::{FileName, Folder, Role};
+use crate::report::Report;
+use crate::sys::Access;
+
+const RESERVE: FileName = Role::Reserve.file(0);
+/// The first block holds the stamp, and is never given back.
+const BLOCK: u64 = 4096;
+/// A volume with less room than this and two segments is tight.
+const PLENTY: u64 = 1 << 30;
+/// Segments are not made smaller than this for the reserve's sake.
+const SMALLEST_SEGMENT: u64 = 1 << 20;
+
+/// The sizes of a store that its reserve depends on.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Load {
+    pub(super) live_bytes: u64,
+    /// The most live bytes in one segment.
+    pub(super) largest: u64,
+    pub(super) records: u64,
+    pub(super) manifest_len: u64,
+}
+
+/// What a store needs, in bytes.
+#[derive(Clone, Copy, Debug)]
+struct Plan {
+    /// To replace `CURRENT` and begin a segment.
+    files: u64,
+    tombstones: u64,
+    compaction: u64,
+    /// To compact a segment from a time of more room. It is held if it can be had.
+    extra: u64,
+    segment_size: u64,
+}
+
+impl Plan {
+    fn new(load: Load, segment_size: u64, room: Option<u64>) -> Self {
+        let live = load.live_bytes + headroom(load);
+        // A row of 12 bytes for each record is up to half as much again.
+        let with_table = |bytes: u64| {
+            let share = (load.records as f64 * 12.0 / load.live_bytes.max(1) as f64).min(0.5);
+            bytes + (bytes as f64 * share) as u64
+        };
+        let mut plan = Self {
+            files: 6 * BLOCK + 2 * load.manifest_len,
+            tombstones: (live / 128).min(segment_size / 2),
+            compaction: (live / 2).min(SMALLEST_SEGMENT).min(segment_size),
+            extra: 0,
+            segment_size,
+        };
+        if let Some(room) = room.filter(|room| *room < PLENTY + 2 * segment_size) {
+            plan.segment_size = (live / 16).max(SMALLEST_SEGMENT).min(segment_size);
+            plan.compaction = with_table(live.min(plan.segment_size));
+            let largest = with_table(load.largest.min(segment_size));
+            plan.extra =
+                if largest <= room / 2 { largest.saturating_sub(plan.compaction) } else { 0 };
+        }
+        plan
+    }
+
+    fn needed(self) -> u64 {
+        (self.files + self.tombstones + self.compaction).next_multiple_of(BLOCK)
+    }
+}
+
+/// How much may be put before the reserve is sized again.
+fn headroom(load: Load) -> u64 {
+    (load.live_bytes / 8).clamp(4 * BLOCK, PLENTY / 8)
+}
+
+#[derive(Debug)]
+pub(super) struct Reserve {
+    folder: Arc<Folder>,
+    /// The size that was asked for, and the size that new segments get for now.
+    largest_segment: u64,
+    segment_size: AtomicU64,
+    /// The bytes that may still be put before the reserve is looked at. Zero while it is not whole.
+    credit: AtomicU64,
+    /// Held to change the file. It counts the [`Loan`]s.
+    loans: Mutex<usize>,
+}
+
+/// The whole reserve, given back to the volume for a compaction, a close or a recovery.
+pub(super) struct Loan<'a>(&'a Reserve);
+
+impl Drop for Loan<'_> {
+    fn drop(&mut self) {
+        *self.0.loans.lock() -= 1;
+    }
+}
+
+/// How far a delete may dig into the reserve.
+#[derive(Clone, Copy)]
+pub(super) enum Depth {
+    /// It leaves what a compaction needs.
+    Tombstones,
+    /// It leaves what a close needs.
+    Compaction,
+}
+
+impl Reserve {
+    pub(super) fn new(folder: &Arc<Folder>, segment_size: u64) -> Self {
+        let (folder, credit, loans) = (folder.clone(), 0.into(), Mutex::default());
+        Self {
+            folder,
+            largest_segment: segment_size,
+            segment_size: segment_size.into(),
+            credit,
+            loans,
+        }
+    }
+
+    pub(super) fn segment_size(&self) -> u64 {
+        self.segment_size.load(Ordering::Relaxed)
+    }
+
+    fn held(&self) -> Result<u64> {
+        Ok(self.folder.dir().allocated(&RESERVE.to_string())?.saturating_sub(BLOCK))
+    }
+
+    fn plan(&self, load: Load, held: u64) -> Plan {
+        let room = self.folder.dir().free_space().map(|free| free.saturating_add(held));
+        let plan = Plan::new(load, self.largest_segment, room);
+        self.segment_size.store(plan.segment_size, Ordering::Relaxed);
+        plan
+    }
+
+    /// Comes before `bytes` are put. It fails if the reserve cannot be whole with them.
+    pub(super) fn admit(&self, bytes: u64, load: impl FnOnce() -> Load) -> Result<()> {
+        let spend = |credit: u64| credit.checked_sub(bytes).filter(|left| *left > 0);
+        if self.credit.try_update(Ordering::Relaxed, Ordering::Relaxed, spend).is_ok() {
+            return Ok(());
+        }
+        let load = load();
+        self.fill(Load { live_bytes: load.live_bytes.saturating_add(bytes), ..load })
+    }
+
+    /// Makes the reserve as large as `load` calls for, and no larger.
+    pub(super) fn fill(&self, load: Load) -> Result<()> {
+        self.folder.begin_write()?;
+        let loans = self.loans.lock();
+        if *loans > 0 {
+            let (path, source) = (self.folder.path_of(RESERVE), ErrorKind::StorageFull.into());
+            return Err(Error::Io { action: "reserve space for", path, source });
+        }
+        self.credit.store(0, Ordering::Relaxed);
+        let plan = self.plan(load, self.held()?);
+        let file = match self.folder.open_file(RESERVE, Access::Write) {
+            Err(Error::Damaged(_)) => self.folder.publish(RESERVE, &[])?,
+            file => file?,
+        };
+        let needed = BLOCK + plan.needed();
+        let end =
+            file.reserve_ahead(0, needed, needed + plan.extra.next_multiple_of(BLOCK), BLOCK)?;
+        if file.len()? > end {
+            file.set_len(end)?;
+        }
+        self.credit.store(headroom(load), Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// Whether the store has a reserve. A backup has none until it is written to.
+    pub(super) fn exists(&self) -> bool {
+        self.folder.dir().file_id(&RESERVE.to_string()).is_ok_and(|id| id.is_some())
+    }
+
+    /// Gives a little of the reserve back to the volume, and says whether there was any to give.
+    /// Another program may take what is given, so it goes step by step.
+    pub(super) fn spend(&self, load: Load, depth: Depth) -> Result<bool> {
+        let _alone = self.loans.lock();
+        let held = self.held()?;
+        let plan = self.plan(load, held);
+        let floor = match depth {
+            Depth::Tombstones => plan.files + plan.compaction,
+            Depth::Compaction => plan.files,
+        };
+        let step = (plan.tombstones / 4).max(held / 32).max(4 * BLOCK);
+        self.shrink(held.saturating_sub(step).max(floor).next_multiple_of(BLOCK))
+    }
+
+    pub(super) fn lend(&self) -> Result<Loan<'_>> {
+        let mut loans = self.loans.lock();
+        self.shrink(0)?;
+        *loans += 1;
+        Ok(Loan(self))
+    }
+
+    /// Says whether the reserve was larger than `bytes`.
+    fn shrink(&self, bytes: u64) -> Result<bool> {
+        self.credit.store(0, Ordering::Relaxed);
+        let file = match self.folder.dir().open_file(&RESERVE.to_string(), Access::Write) {
+            Err(Error::Damaged(_)) => return Ok(false),
+            file => file?,
+        };
+        if file.len()? <= BLOCK + bytes {
+            return Ok(false);
+        }
+        file.set_len(BLOCK + bytes)?;
+        // Some file systems hand freed blocks out again only once that is durable.
+        file.sync().map(|()| true)
+    }
+
+    /// Checks its stamp. It may be missing.
+    pub(super) fn verify(&self, report: &mut Report) -> Result<()> {
+        match self.folder.open_file(RESERVE, Access::Read) {
+            Err(Error::Damaged(damage)) if damage.flaw == Flaw::Missing => Ok(()),
+            opened => report.note(opened).map(drop),
+        }
+    }
+
+    /// For a repair: removes it if its stamp is damaged.
+    pub(super) fn mend(&self) -> Result<()> {
+        match self.folder.open_file(RESERVE, Access::Read) {
+            Err(Error::Damaged(_)) => self.folder.remove(RESERVE),
+            opened => opened.map(drop),
+        }
+    }
+}
