@@ -1,0 +1,99 @@
+//! All six types against a model, with several writing threads and a reader in another process.
+//!
+//! A seed gives a script of writes, which both processes work out for themselves. The writers
+//! publish how far they have come. So for any read the model knows which answers are possible, and
+//! when nobody writes there is only one.
+//!
+//! | Module | Job | A new feature adds |
+//! |---|---|---|
+//! | `script` | The writes, and what each key holds after each of them | A kind of write |
+//! | `subject`, `types` | One interface for the six types | A method, or a type |
+//! | `progress` | How far the writers have come | |
+//! | `writers` | The threads that carry the script out | |
+//! | `model` | Which answers are possible | |
+//! | `observer` | The reads, and their checks | A kind of read |
+//! | `reader` | The second process | |
+//! | `case` | Opening, reopening and restoring | An option |
+//!
+//! A keyspace is one more type. A trim or an expiry is a step that deletes. A snapshot is checked as
+//! a backup is, with `Model::check_one_moment`.
+//!
+//! `LANETRIE_SEED` sets the first seed, and with `LANETRIE_MODEL_SECONDS` each type goes on to further
+//! seeds for so long. A seed fixes the writes and the options, but not how the threads interleave.
+
+// Some parts serve only the types that a feature brings.
+#![cfg_attr(not(all(feature = "log", feature = "stores", feature = "slots")), allow(dead_code))]
+
+mod case;
+mod model;
+mod observer;
+mod progress;
+mod reader;
+mod script;
+mod subject;
+mod types;
+mod writers;
+
+use std::time::{Duration, Instant};
+use std::{env, panic};
+
+use subject::Subject;
+
+const LEAST_SEEDS: u64 = 2;
+
+fn setting(name: &str) -> Option<u64> {
+    let text = env::var(name).ok()?;
+    Some(text.parse().unwrap_or_else(|_| panic!("{name} must be a whole number, not {text:?}")))
+}
+
+/// `test` is the name of the calling test, which the reader process runs too.
+fn run<S: Subject>(test: &str) {
+    if let Some(root) = env::var_os(reader::ROOT) {
+        return reader::serve::<S>(root.as_ref(), setting("LANETRIE_SEED").unwrap());
+    }
+    let first = setting("LANETRIE_SEED").unwrap_or(0);
+    let time = Duration::from_secs(setting("LANETRIE_MODEL_SECONDS").unwrap_or(0));
+    let (start, mut count) = (Instant::now(), 0);
+    while count < LEAST_SEEDS || start.elapsed() < time {
+        let seed = first.wrapping_add(count);
+        if panic::catch_unwind(|| case::run::<S>(test, seed)).is_err() {
+            panic!("{test} failed with LANETRIE_SEED={seed}");
+        }
+        count += 1;
+    }
+}
+
+#[test]
+fn index() {
+    run::<types::Index>("index");
+}
+
+#[test]
+#[cfg(feature = "log")]
+fn log() {
+    run::<lanetrie::Log>("log");
+}
+
+#[test]
+#[cfg(feature = "slots")]
+fn slots() {
+    run::<types::Slots>("slots");
+}
+
+#[test]
+#[cfg(feature = "stores")]
+fn kv() {
+    run::<lanetrie::KvStore>("kv");
+}
+
+#[test]
+#[cfg(feature = "stores")]
+fn objects() {
+    run::<lanetrie::ObjectStore>("objects");
+}
+
+#[test]
+#[cfg(feature = "stores")]
+fn content() {
+    run::<lanetrie::ContentStore>("content");
+}

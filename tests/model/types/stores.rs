@@ -1,0 +1,197 @@
+//! `KvStore`, `ObjectStore` and `ContentStore` as subjects.
+
+use std::io::Read;
+use std::sync::{Mutex, PoisonError};
+
+use fastrand::Rng;
+use lanetrie::{ContentStore, Digest, KvStore, ObjectStore, Reader, Result};
+
+use super::{array, id_of, values};
+use crate::script::{Batches, Key, Rules, Values};
+use crate::subject::{Address, Subject, Write};
+
+impl_common!(KvStore);
+impl_common!(ObjectStore);
+impl_common!(ContentStore);
+
+const RULES: Rules = Rules {
+    deletes: true,
+    values: Values::AnySize,
+    batches: Batches::OfPutsAndDeletes,
+    atomic_batches: true,
+    backs_up_one_moment: true,
+};
+
+macro_rules! compact {
+    () => {
+        fn compact(&self, rng: &mut Rng) -> Result<()> {
+            match rng.bool() {
+                true => self.compact()?,
+                false => self.compact_part(rng.u64(..20_000))?,
+            };
+            assert_eq!(self.stats()?.compaction_error, None);
+            Ok(())
+        }
+    };
+}
+
+fn read_all(mut reader: Reader) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    reader.read_to_end(&mut bytes).unwrap();
+    assert_eq!(bytes.len() as u64, reader.len());
+    bytes
+}
+
+/// Stands in for `iter` where there is only `list`. An object may be deleted between the two calls.
+fn get_listed(store: &impl Subject) -> Result<Vec<(Address, Vec<u8>)>> {
+    let mut objects = Vec::new();
+    for (address, _) in store.list()? {
+        if let Some(bytes) = store.get(&address)? {
+            objects.push((address, bytes));
+        }
+    }
+    Ok(objects)
+}
+
+/// The model does not know the values that this overwrites or discards, so no read may meet them.
+fn write_batch(store: &KvStore, writes: &[Write], rng: &mut Rng) -> Result<()> {
+    // A store has only one open batch at a time.
+    static TURN: Mutex<()> = Mutex::new(());
+    let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+
+    let first = writes[0].0.as_ref().unwrap();
+    if rng.u8(..5) == 0 {
+        let discarded = store.write_batch()?;
+        discarded.put(first, &vec![0xff; rng.usize(..5_000)])?;
+    }
+    let batch = store.write_batch()?;
+    batch.put(first, b"overwritten in the batch")?;
+    for (address, change) in writes {
+        let key = address.as_ref().unwrap();
+        match &change.new {
+            Some(value) => batch.put(key, value)?,
+            None => batch.delete(key)?,
+        }
+    }
+    batch.commit()
+}
+
+impl Subject for KvStore {
+    const RULES: Rules = RULES;
+
+    fn address(key: Key, _: &[u8]) -> Option<Address> {
+        Some(key.to_bytes().repeat(1 + key.number % 7))
+    }
+
+    fn write(&self, writes: &[Write], rng: &mut Rng) -> Result<Vec<u64>> {
+        match writes {
+            [(Some(key), change)] => match &change.new {
+                Some(value) => self.put(key, value)?,
+                None => assert_eq!(self.delete(key)?, change.old.is_some()),
+            },
+            _ => write_batch(self, writes, rng)?,
+        }
+        Ok(Vec::new())
+    }
+
+    fn get(&self, address: &[u8]) -> Result<Option<Vec<u8>>> {
+        Ok(self.get(address)?.map(|value| value.to_vec()))
+    }
+
+    fn contains(&self, address: &[u8]) -> Result<bool> {
+        self.contains_key(address)
+    }
+
+    fn iter(&self) -> Result<Vec<(Address, Vec<u8>)>> {
+        self.iter().map(|pair| pair.map(|(key, value)| (key.to_vec(), value.to_vec()))).collect()
+    }
+
+    fn list(&self) -> Result<Vec<(Address, u64)>> {
+        self.list().map(|pair| pair.map(|(key, size)| (key.to_vec(), size))).collect()
+    }
+
+    compact!();
+}
+
+impl Subject for ObjectStore {
+    const RULES: Rules = Rules { batches: Batches::OfNewKeys, ..RULES };
+
+    fn address(_: Key, _: &[u8]) -> Option<Address> {
+        None
+    }
+
+    fn write(&self, writes: &[Write], _: &mut Rng) -> Result<Vec<u64>> {
+        match writes {
+            [(Some(address), change)] => {
+                match change.new.as_deref() {
+                    Some(object) => self.put_at(id_of(address), object)?,
+                    None => assert_eq!(self.delete(id_of(address))?, change.old.is_some()),
+                }
+                Ok(Vec::new())
+            }
+            [_] => Ok(vec![self.put(values(writes)[0])?]),
+            _ => Ok(self.put_batch(&values(writes))?.collect()),
+        }
+    }
+
+    fn get(&self, address: &[u8]) -> Result<Option<Vec<u8>>> {
+        Ok(self.get(id_of(address))?.map(read_all))
+    }
+
+    fn contains(&self, address: &[u8]) -> Result<bool> {
+        self.contains(id_of(address))
+    }
+
+    fn iter(&self) -> Result<Vec<(Address, Vec<u8>)>> {
+        get_listed(self)
+    }
+
+    fn list(&self) -> Result<Vec<(Address, u64)>> {
+        self.list().map(|pair| pair.map(|(id, size)| (id.to_le_bytes().into(), size))).collect()
+    }
+
+    fn next_id(&self) -> Result<Option<u64>> {
+        self.next_id().map(Some)
+    }
+
+    compact!();
+}
+
+impl Subject for ContentStore {
+    const RULES: Rules = Rules { values: Values::OneForEachKey, batches: Batches::OfPuts, ..RULES };
+
+    fn address(_: Key, value: &[u8]) -> Option<Address> {
+        Some(blake3::hash(value).as_bytes().into())
+    }
+
+    fn write(&self, writes: &[Write], _: &mut Rng) -> Result<Vec<u64>> {
+        let digest = |(address, _): &Write| Digest::from(array(address.as_ref().unwrap()));
+        let digests: Vec<_> = writes.iter().map(digest).collect();
+        match writes {
+            [(_, change)] => match change.new.as_deref() {
+                Some(object) => assert_eq!(self.put(object)?, digests[0]),
+                None => assert_eq!(self.delete(&digests[0])?, change.old.is_some()),
+            },
+            _ => assert_eq!(self.put_batch(&values(writes))?, digests),
+        }
+        Ok(Vec::new())
+    }
+
+    fn get(&self, address: &[u8]) -> Result<Option<Vec<u8>>> {
+        Ok(self.get(&array(address).into())?.map(read_all))
+    }
+
+    fn contains(&self, address: &[u8]) -> Result<bool> {
+        self.contains(&array(address).into())
+    }
+
+    fn iter(&self) -> Result<Vec<(Address, Vec<u8>)>> {
+        get_listed(self)
+    }
+
+    fn list(&self) -> Result<Vec<(Address, u64)>> {
+        self.list().map(|pair| pair.map(|(hash, size)| (hash.as_bytes().into(), size))).collect()
+    }
+
+    compact!();
+}
