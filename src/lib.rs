@@ -59,22 +59,16 @@
 //!
 //! # A log with an index
 //!
-//! A [`Log`] numbers its records, and an [`Index`] can find them by name. Append first, so that the
-//! index never speaks of a record that a power loss could take away.
+//! A [`Log`] numbers its records, and an [`Index`] can find them by hash. The two writes are not
+//! atomic: a crash can come between them, and a power loss can take any of the index's unsynced
+//! inserts. So append first, and let the index catch up with the log on open. That reads the log
+//! backwards as far as the oldest missing key, and flushing the index now and then keeps this short.
 //!
-//! ```
-//! # #[cfg(feature = "log")] {
-//! # use lanetrie::{Index, Log};
-//! # let dir = tempfile::tempdir()?;
-//! let blocks = Log::open(dir.path().join("blocks"))?;
-//! let by_hash = Index::<[u8; 32], u64>::open(dir.path().join("by-hash"))?;
-//! by_hash.insert([1; 32], blocks.append(b"a block")?)?;
+//! If the log has a gap, or has a block twice because a failed `put` was repeated, all is still
+//! found, but each open reads the whole log. After a `repair` of the log, remove the index's folder,
+//! and the next open rebuilds it. This is `examples/blocks.rs`, which needs the `log` feature:
 //!
-//! let seq = by_hash.get(&[1; 32])?.unwrap();
-//! assert_eq!(blocks.get(seq)?.unwrap(), b"a block");
-//! # }
-//! # Ok::<(), Box<dyn std::error::Error>>(())
-//! ```
+#![cfg_attr(feature = "log", doc = concat!("```no_run\n", include_str!("../examples/blocks.rs"), "```"))]
 //!
 //! # Keys and values
 //!
