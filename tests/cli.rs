@@ -109,6 +109,9 @@ fn every_type_is_checked_backed_up_and_moved_unchanged() {
             loaded
                 .fails(0, &format!("{} loaded", shell.ok(&format!("list {name}")).lines().count()));
         }
+        // A dump that lacked its entries would still equal the dumps of the copies.
+        let entries = dump.lines().filter(|line| !line.starts_with('#')).count();
+        assert_eq!(entries, if name == "log" { 5 } else { len }, "{name}");
         shell.ok(&format!("backup {name} {name}.backup"));
         shell.ok(&format!("repair {name}.backup"));
         for copy in ["moved", "backup"] {
@@ -173,9 +176,11 @@ fn reading_works_beside_a_writer_and_a_crash_has_its_own_code() {
     let shell = Shell::new();
     let store = KvStore::open(shell.path("kv")).unwrap();
     store.put(&[1], &[2]).unwrap();
-    for line in ["stat kv", "verify kv", "list kv", "dump kv", "backup kv copy", "get copy 01"] {
+    for line in ["stat kv", "verify kv", "backup kv copy"] {
         shell.ok(line);
     }
+    assert_eq!([shell.ok("list kv"), shell.ok("get copy 01")], ["01\t1\n", "02\n"]);
+    assert_eq!(shell.sorted_dump("kv")[2..], ["01\t02"]);
     for line in ["put kv 00 00", "delete kv 01", "compact kv", "repair kv", "load kv"] {
         shell.feed(line, &b"00 00"[..]).fails(5, "locked");
     }
@@ -206,7 +211,8 @@ fn damage_is_reported_and_never_loaded() {
     let dumped = shell.run("dump objects");
     dumped.fails(4, "1 damaged places were left out");
     shell.feed("load copy", &dumped.out[..]).fails(2, "more than a key and a value");
-    assert_eq!(shell.run("get copy 3").code, 3);
+    // A missing store has the same exit code as a missing key.
+    shell.run("get copy 3").fails(3, "nothing under 3");
     fs::remove_file(shell.path("objects/HEADER")).unwrap();
     shell.run("repair objects").fails(0, "5 kept, 0 broken ones dropped, 1 known to be lost");
     shell.ok("verify objects");
@@ -349,5 +355,5 @@ fn help_has_examples_and_completions_name_the_commands() {
             shell.ok(&format!("{command} --help")).contains("Example") && script.contains(command)
         );
     }
-    assert_eq!(shell.run("frobnicate").code, 2);
+    shell.run("frobnicate").fails(2, "unrecognized subcommand");
 }

@@ -83,8 +83,18 @@ fn check(root: &Path, suffix: &str) -> lanetrie::Result<()> {
     let objects = ObjectStore::open(dir(&format!("objects{suffix}")))?;
     let content = ContentStore::open(dir(&format!("content{suffix}")))?;
     let slots = SlotStore::<u64, [u8; 5]>::open(dir(&format!("slots{suffix}")))?;
-    let recovered = [index.recovery(), log.recovery(), kv.recovery(), slots.recovery()];
-    assert_eq!(recovered.map(|it| it.is_some()), [!suffix.is_empty(); 4]);
+    let recovered = [
+        index.recovery(),
+        log.recovery(),
+        kv.recovery(),
+        objects.recovery(),
+        content.recovery(),
+        slots.recovery(),
+    ];
+    assert_eq!(recovered.map(|it| it.is_some()), [!suffix.is_empty(); 6]);
+    let kept = (0..COUNT).filter(|n| is_kept(*n)).count() as u64;
+    assert_eq!([index.len(), log.len(), content.len()], [COUNT; 3]);
+    assert_eq!([kv.len(), objects.len(), slots.len()], [kept; 3]);
     for n in 0..COUNT {
         let (kept, unique) = (is_kept(n).then(|| value(n)), [&value(n)[..], &[n as u8]].concat());
         assert_eq!(index.get(&n)?, Some([n as u8; 5]));

@@ -123,7 +123,9 @@ fn patterned_keys_take_the_space_of_random_ones() {
 fn a_small_index_is_small() {
     let dir = tempdir().unwrap();
     let index = Index::<[u8; 32], u64>::open(&dir).unwrap();
-    (0..=255).for_each(|n| _ = index.insert([n; 32], 0).unwrap());
+    for n in 0..=255 {
+        assert_eq!(index.insert([n; 32], 0).unwrap(), Inserted::New);
+    }
     index.flush().unwrap();
     let sizes =
         std::fs::read_dir(&dir).unwrap().map(|file| file.unwrap().metadata().unwrap().len());
@@ -154,7 +156,9 @@ fn more_equal_hashes_than_a_leaf_holds_are_an_error() {
         (0..1000).find_map(|n| Some((n, index.insert(colliding(n), n).err()?))).unwrap();
     assert!(matches!(error, Error::Collisions { limit: said, .. } if said as u64 == limit));
     assert!(limit > 100);
-    (0..10_000).for_each(|n| _ = index.insert([n, 0], n).unwrap());
+    for n in 0..10_000 {
+        assert_eq!(index.insert([n, 0], n).unwrap(), Inserted::New);
+    }
     assert!((0..limit).all(|n| index.get(&colliding(n)).unwrap() == Some(n)));
     assert_eq!(index.get(&colliding(limit)).unwrap(), None);
     assert!(index.verify().unwrap().is_ok());

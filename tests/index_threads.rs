@@ -52,6 +52,7 @@ fn read(index: &Tagged, writers: &[Writer], rng: &mut Rng) {
         assert_eq!(index.get(&key(number + KEYS)).unwrap(), None);
     }
     let values = index.get_many(&newest.iter().map(|n| key(*n)).collect::<Vec<_>>()).unwrap();
+    assert_eq!(values.len(), newest.len());
     assert!(newest.iter().zip(values).all(|(n, value)| value.unwrap()[0] == *n as u32));
 }
 
@@ -74,7 +75,10 @@ fn stress(index: &Tagged, reader: &Tagged, keys_of: impl Fn(u64) -> Vec<u64>) {
         for id in 0..THREADS {
             scope.spawn(move || {
                 let mut rng = Rng::with_seed(id);
-                while running.load(Ordering::Relaxed) > 0 {
+                // The last pass comes after the writers, so even a late reader has keys to check.
+                let mut is_last = false;
+                while !is_last {
+                    is_last = running.load(Ordering::Acquire) == 0;
                     match id {
                         0 => iterate(reader, writers),
                         1 => assert_eq!(reader.verify().unwrap().problems, []),
@@ -86,7 +90,7 @@ fn stress(index: &Tagged, reader: &Tagged, keys_of: impl Fn(u64) -> Vec<u64>) {
         let spawn = |(id, writer)| scope.spawn(move || Writer::run(writer, index, id));
         let threads: Vec<_> = (0..).zip(writers).map(spawn).collect();
         let outcomes = threads.into_iter().map(|thread| thread.join()).collect();
-        running.store(0, Ordering::Relaxed);
+        running.store(0, Ordering::Release);
         outcomes
     });
 
@@ -96,7 +100,9 @@ fn stress(index: &Tagged, reader: &Tagged, keys_of: impl Fn(u64) -> Vec<u64>) {
         winners[number as usize] += u8::from(new);
     }
     assert!(winners.iter().all(|count| *count == 1));
-    assert_eq!((index.len(), reader.verify().unwrap().checked), (KEYS, KEYS));
+    let report = reader.verify().unwrap();
+    assert!(report.is_ok(), "{report}");
+    assert_eq!((index.len(), report.checked), (KEYS, KEYS));
 }
 
 fn shuffled(keys: impl Iterator<Item = u64>, seed: u64) -> Vec<u64> {

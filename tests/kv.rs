@@ -2,7 +2,8 @@
 #![cfg(feature = "stores")]
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::thread;
 
 use fastrand::Rng;
@@ -23,10 +24,21 @@ fn random(len: usize, rng: &mut Rng) -> Vec<u8> {
     bytes
 }
 
+/// Runs `check` until `done` is set and once more after that, so it runs however late it starts.
+fn repeat_until(done: &AtomicBool, mut check: impl FnMut()) {
+    while !done.load(Relaxed) {
+        check();
+    }
+    check();
+}
+
 fn contents(store: &KvStore) -> HashMap<Vec<u8>, Vec<u8>> {
     let pairs: Vec<_> = store.iter().map(Result::unwrap).collect();
     assert_eq!(pairs.len() as u64, store.len());
-    pairs.iter().map(|(key, value)| (key.to_vec(), value.to_vec())).collect()
+    let map: HashMap<_, _> =
+        pairs.iter().map(|(key, value)| (key.to_vec(), value.to_vec())).collect();
+    assert_eq!(map.len(), pairs.len(), "a key came twice");
+    map
 }
 
 /// Random writes, batches, compactions, backups and reopenings, with automatic compaction on.
@@ -141,6 +153,7 @@ fn one_batch_at_a_time_and_plain_writes_beside_it() {
     batch.commit().unwrap();
     assert_eq!(store.get(b"key").unwrap().unwrap(), b"batch");
     store.write_batch().unwrap().commit().unwrap();
+    assert_eq!(contents(&store), [(b"key".to_vec(), b"batch".to_vec())].into());
 }
 
 /// Each batch gives all keys the next version, but for a third that it deletes.
@@ -148,6 +161,8 @@ fn readers_see_whole_batches(keys: u32, rounds: u32) {
     let (dir, done) = (scratch(), AtomicBool::new(false));
     let store = KvStore::open_with(&dir, quick()).unwrap();
     let follower = KvStore::open_read_only(&dir).unwrap();
+    // The newest versions whose commits have begun, and have returned.
+    let (begun, committed) = (AtomicU32::new(0), AtomicU32::new(0));
     let write = |version: u32| {
         let batch = store.write_batch().unwrap();
         let fill = |first: u32| {
@@ -164,20 +179,25 @@ fn readers_see_whole_batches(keys: u32, rounds: u32) {
             let fillers = [0, 1, 2].map(|first| scope.spawn(move || fill(first)));
             fillers.into_iter().for_each(|filler| filler.join().unwrap());
         });
+        begun.store(version, SeqCst);
         batch.commit().unwrap();
+        committed.store(version, SeqCst);
     };
     let read = |store: &KvStore, seed| {
         let (mut rng, mut newest) = (Rng::with_seed(seed), 0);
-        while !done.load(Relaxed) {
+        repeat_until(&done, || {
             let key = rng.u32(..keys);
-            let version = match store.get(&key.to_le_bytes()).unwrap() {
-                Some(value) => u32::from_le_bytes(value[..].try_into().unwrap()),
-                None => (newest..).find(|version| key % 3 == version % 3).unwrap(),
+            let oldest = committed.load(SeqCst).max(newest);
+            let found = store.get(&key.to_le_bytes()).unwrap();
+            let possible = oldest..=begun.load(SeqCst);
+            let found = found.map(|value| u32::from_le_bytes(value[..].try_into().unwrap()));
+            let after = |version: u32| (key % 3 != version % 3).then_some(version);
+            let Some(version) = possible.clone().find(|version| after(*version) == found) else {
+                panic!("key {key} is {found:?}, which fits none of the versions {possible:?}");
             };
-            assert!(version >= newest, "key {key} has version {version} after {newest} was seen");
             newest = version;
             assert_eq!(store.len(), u64::from(keys / 3 * 2));
-        }
+        });
     };
     write(0);
     thread::scope(|scope| {
@@ -210,19 +230,23 @@ fn size_levels_off_under_churn_while_readers_and_held_values_stay_right() {
         (store.get(&1_u64.to_le_bytes()).unwrap().unwrap(), store.stats().unwrap());
     let follower = KvStore::open_read_only(&dir).unwrap();
     let check = |store: &KvStore| {
-        let check = |(key, found): (lanetrie::Value, _)| {
-            assert!(found == value(bytemuck::pod_read_unaligned(&key)))
-        };
-        assert_eq!(store.iter().map(Result::unwrap).map(check).count(), 2_000);
+        let mut keys = Vec::new();
+        for (key, found) in store.iter().map(Result::unwrap) {
+            let key = bytemuck::pod_read_unaligned(&key);
+            assert!(found == value(key), "key {key} has another value");
+            keys.push(key);
+        }
+        keys.sort_unstable();
+        assert!(keys.into_iter().eq(0..2_000), "a key is missing, or came twice");
         assert_eq!(store.verify().unwrap().problems, []);
     };
     thread::scope(|scope| {
         scope.spawn(|| {
-            while !done.load(Relaxed) {
+            repeat_until(&done, || {
                 check(&follower);
                 follower.backup(&backup).unwrap();
                 check(&KvStore::open_read_only(&backup).unwrap());
-            }
+            });
         });
         let written = scope.spawn(|| {
             let mut rng = Rng::with_seed(1);
@@ -237,7 +261,8 @@ fn size_levels_off_under_churn_while_readers_and_held_values_stay_right() {
         done.store(true, Relaxed);
         written.unwrap();
     });
-    store.delete(&1_u64.to_le_bytes()).and_then(|_| store.compact()).unwrap();
+    assert!(store.delete(&1_u64.to_le_bytes()).unwrap());
+    store.compact().unwrap();
     assert_eq!(store.stats().unwrap().garbage_bytes, 0);
     drop(store);
     assert_eq!(held, value(1));
@@ -281,8 +306,9 @@ fn tombstones_do_not_pile_up_in_a_queue() {
     let store = KvStore::open_with(&dir, quick()).unwrap();
     for key in 0..200_000_u64 {
         store.put(&key.to_le_bytes(), b"").unwrap();
-        store.delete(&key.wrapping_sub(5_000).to_le_bytes()).unwrap();
+        assert_eq!(store.delete(&key.wrapping_sub(5_000).to_le_bytes()).unwrap(), key >= 5_000);
     }
+    assert_eq!(store.len(), 5_000);
     let stats = store.stats().unwrap();
     assert!(stats.live_bytes + stats.garbage_bytes < 5_000 * 26 * 4, "{stats:?}");
 }

@@ -44,9 +44,11 @@ fn an_oversized_record_is_refused_at_once() {
     let log = Log::open(&dir).unwrap();
     // Never touched, so it takes no memory.
     let huge = vec![0; Log::MAX_RECORD + 1];
-    assert!(matches!(log.append(&huge), Err(Error::TooLarge { .. })));
-    assert!(matches!(log.append_batch(&[b"small", &huge]), Err(Error::TooLarge { .. })));
-    assert!(matches!(log.append_batch(&[&huge[1..]; 17]), Err(Error::TooLarge { .. })));
+    assert!(matches!(log.append(&huge), Err(Error::TooLarge { what: "a record", .. })));
+    let refused = log.append_batch(&[b"small", &huge]);
+    assert!(matches!(refused, Err(Error::TooLarge { what: "a record", .. })));
+    let refused = log.append_batch(&[&huge[1..]; 17]);
+    assert!(matches!(refused, Err(Error::TooLarge { what: "a batch", .. })));
     assert!(log.is_empty());
 }
 
@@ -77,7 +79,8 @@ fn readers_follow_appenders_and_see_whole_batches() {
             scope.spawn(|| follow(log));
         }
     });
-    assert_eq!(follower.verify().unwrap().checked, 160_000);
+    let report = follower.verify().unwrap();
+    assert!(report.is_ok() && report.checked == 160_000, "{report}");
 }
 
 #[test]
@@ -89,7 +92,9 @@ fn a_backup_with_records_of_its_own_is_refused() {
     Log::open(&dest).unwrap().append(b"theirs").unwrap();
     log.append_batch(&[b"ours", b"more"]).unwrap();
     assert!(matches!(log.backup(&dest), Err(Error::Diverged { .. })));
-    assert_eq!(Log::open(&dest).unwrap().len(), 2);
+    let copy = Log::open(&dest).unwrap();
+    assert_eq!(copy.len(), 2);
+    assert_eq!(copy.get(1).unwrap().unwrap(), b"theirs");
 }
 
 #[test]
@@ -98,5 +103,6 @@ fn a_wide_gap_is_skipped_exactly() {
     Log::open(&dir).unwrap().skip_to(10_000).unwrap();
     let log = Log::open(&dir).unwrap();
     assert_eq!(log.append(b"first").unwrap(), 10_000);
-    assert_eq!(log.iter_from(0).count(), 1);
+    let numbers: Vec<_> = log.iter_from(0).map(|record| record.unwrap().0).collect();
+    assert_eq!(numbers, [10_000]);
 }

@@ -39,10 +39,12 @@ fn objects_of_every_size_read_and_seek_like_a_cursor() {
     for (id, len) in (0..).zip([0, 1, 1000, mib - 1, mib, mib + 1, 2 * mib, 3 * mib + 17]) {
         let bytes = object(id, len);
         assert_eq!(store.put(&bytes[..]).unwrap(), id);
-        assert!(store.list().any(|listed| listed.unwrap() == (id, len as u64)));
+        assert_eq!(store.list().map(Result::unwrap).collect::<Vec<_>>(), [(id, len as u64)]);
         let (mut reader, mut cursor) = (store.get(id).unwrap().unwrap(), io::Cursor::new(&bytes));
         assert_eq!(reader.len(), len as u64);
-        assert!(store.delete(id).unwrap() && store.compact().is_ok() && blobs(&dir) == 0);
+        assert!(store.delete(id).unwrap());
+        store.compact().unwrap();
+        assert_eq!(blobs(&dir), 0);
         assert!(read(Some(reader.clone())) == bytes);
         for _ in 0..50 {
             let offset = rng.i64(-(len as i64) - 5..len as i64 + 5);
@@ -52,7 +54,8 @@ fn objects_of_every_size_read_and_seek_like_a_cursor() {
                 SeekFrom::Current(offset),
             ];
             let (to, mut parts) = (rng.choice(to).unwrap(), [Vec::new(), Vec::new()]);
-            assert_eq!(reader.seek(to).ok(), cursor.seek(to).ok());
+            let kind = |error: io::Error| error.kind();
+            assert_eq!(reader.seek(to).map_err(kind), cursor.seek(to).map_err(kind));
             reader.by_ref().take(300_000).read_to_end(&mut parts[0]).unwrap();
             cursor.by_ref().take(300_000).read_to_end(&mut parts[1]).unwrap();
             assert!(parts[0] == parts[1]);
@@ -97,6 +100,9 @@ fn a_slow_put_holds_nobody_up() {
         assert_eq!(slow.join().unwrap(), 1);
     });
     assert!(read(store.get(1).unwrap()) == vec![1; 3 << 20]);
+    let copy = ObjectStore::open_read_only(&backup).unwrap();
+    assert_eq!(copy.len(), 1);
+    assert!(read(copy.get(0).unwrap()) == vec![2; 2 << 20]);
 }
 
 #[test]
@@ -113,9 +119,11 @@ fn equal_content_is_stored_once_when_threads_race() {
     };
     thread::scope(|scope| (0..8).for_each(|_| drop(scope.spawn(put))));
     let new = object(99, 99_000);
-    store.put_batch(&[&objects[0], &new, &new]).unwrap();
+    let batch = [&objects[0], &new, &new];
+    assert_eq!(store.put_batch(&batch).unwrap(), batch.map(|object| Digest::of(object)));
     assert_eq!((store.len(), blobs(&dir), store.stats().unwrap().garbage_bytes), (41, 5, 0));
-    assert_eq!(store.verify().unwrap().checked, 41);
+    let report = store.verify().unwrap();
+    assert!(report.is_ok() && report.checked == 41, "{report}");
 }
 
 #[test]
@@ -132,8 +140,10 @@ fn a_digest_is_what_b3sum_prints() {
 /// A store of 300 objects, of which the two thirds that `is_kept` refuses are deleted.
 fn thinned(dir: &TempDir) -> ObjectStore {
     let store = ObjectStore::open_with(dir, options()).unwrap();
-    store.put_batch(&(0..100).map(sized).collect::<Vec<_>>()).unwrap();
-    (100..300).for_each(|id| _ = store.put(&sized(id)[..]).unwrap());
+    assert_eq!(store.put_batch(&(0..100).map(sized).collect::<Vec<_>>()).unwrap(), 0..100);
+    for id in 100..300 {
+        assert_eq!(store.put(&sized(id)[..]).unwrap(), id);
+    }
     (0..300).filter(|id| !is_kept(*id)).for_each(|id| assert!(store.delete(id).unwrap()));
     store
 }
@@ -151,7 +161,7 @@ fn a_backup_copies_only_what_is_new() {
     let (dir, backup) = (tempdir().unwrap(), tempdir().unwrap());
     let store = thinned(&dir);
     assert!(store.backup(&backup).unwrap().copied_bytes > 1_000_000);
-    store.put(&sized(1)[..]).unwrap();
+    assert_eq!(store.put(&sized(1)[..]).unwrap(), 300);
     assert!((2_000..2_500).contains(&store.backup(&backup).unwrap().copied_bytes));
 
     // The blobs that stay are not copied again, and those that go, go in the backup too.
@@ -163,6 +173,11 @@ fn a_backup_copies_only_what_is_new() {
     assert_eq!((blobs(&dir), blobs(&backup)), (5, 5));
 
     let copy = ObjectStore::open(&backup).unwrap();
+    assert_eq!(copy.len(), 101);
+    for id in (0..300).filter(|id| is_kept(*id)) {
+        assert!(read(copy.get(id).unwrap()) == sized(id));
+    }
+    assert!(read(copy.get(300).unwrap()) == sized(1));
     assert_eq!(copy.put(io::empty()).unwrap(), 301);
     drop(store);
     assert!(matches!(copy.backup(&dir), Err(Error::Diverged { .. })));
@@ -180,6 +195,7 @@ fn a_compacted_backup_is_adopted_and_later_writes_stand() {
     store.backup(&backup).unwrap();
     let elsewhere = ObjectStore::open_with(&backup, options()).unwrap();
     let freed = elsewhere.compact().unwrap().freed_bytes;
+    assert!(freed > 0);
     drop(elsewhere);
     assert!(store.delete(3).unwrap() && store.delete(60).unwrap());
     assert_eq!(store.put(&sized(300)[..]).unwrap(), 300);
@@ -222,14 +238,24 @@ fn the_trie_shrinks_after_a_mass_delete_while_a_reader_goes_on() {
     (1_000..200_000).for_each(|id| assert!(store.delete(id).unwrap()));
     store.compact().unwrap();
     let follower = ObjectStore::open_read_only(&dir).unwrap();
+    let check = || {
+        for id in 0..1_000 {
+            assert_eq!(read(follower.get(id).unwrap()), [7]);
+        }
+    };
+    // The close may end before the loop begins, so the reader is also checked on both sides of it.
+    check();
+    assert!(follower.stats().unwrap().bytes_on_disk > 2_000_000);
     thread::scope(|scope| {
         let closing = scope.spawn(|| store.close().unwrap());
         while !closing.is_finished() {
-            (0..1_000).for_each(|id| assert_eq!(read(follower.get(id).unwrap()), [7]));
+            check();
         }
     });
+    check();
     assert!(follower.stats().unwrap().bytes_on_disk < 200_000);
     let store = open();
     store.put_batch(&vec![[8]; 200_000]).unwrap();
-    assert_eq!(follower.verify().unwrap().checked, 201_000);
+    let report = follower.verify().unwrap();
+    assert!(report.is_ok() && report.checked == 201_000, "{report}");
 }

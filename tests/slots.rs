@@ -79,23 +79,28 @@ fn hot_keys_are_never_torn_or_older_and_no_increment_is_lost() {
     };
     let read = |id: u64| {
         let store = if id.is_multiple_of(2) { &store } else { &follower };
-        for key in (0..KEYS).cycle().take_while(|_| !done.load(Ordering::Relaxed)) {
-            let floor = seen[key as usize].load(Ordering::Acquire);
-            note(key, store.get(&key).unwrap().unwrap_or_default(), floor);
-            match id {
-                0 => assert!(
-                    floor == 0
-                        || store.iter().filter(|it| it.as_ref().unwrap().0 == key).count() == 1
-                ),
-                1 => assert_eq!(store.verify().unwrap().problems, []),
-                _ => {}
+        // The last pass comes after the writers, so even a late reader has values to check.
+        let mut is_last = false;
+        while !is_last {
+            is_last = done.load(Ordering::Acquire);
+            for key in 0..KEYS {
+                let floor = seen[key as usize].load(Ordering::Acquire);
+                note(key, store.get(&key).unwrap().unwrap_or_default(), floor);
+                match id {
+                    0 => assert!(
+                        floor == 0
+                            || store.iter().filter(|it| it.as_ref().unwrap().0 == key).count() == 1
+                    ),
+                    1 => assert_eq!(store.verify().unwrap().problems, []),
+                    _ => {}
+                }
             }
         }
     };
     thread::scope(|scope| {
         (0..8).for_each(|id| drop(scope.spawn(move || read(id))));
         let written = [(); 8].map(|()| scope.spawn(write)).map(|writer| writer.join());
-        done.store(true, Ordering::Relaxed);
+        done.store(true, Ordering::Release);
         written.into_iter().for_each(Result::unwrap);
     });
     (0..KEYS).for_each(|key| assert_eq!(store.get(&key).unwrap(), Some([8 * 20_000 / KEYS; 12])));
@@ -116,6 +121,7 @@ fn files_do_not_grow_under_churn() {
         store.put(key + KEYS, [2; 32]).unwrap();
     }
     let stats = store.stats().unwrap();
+    assert_eq!((loaded.len, stats.len), (KEYS, KEYS));
     assert!(stats.slots < loaded.slots * 13 / 10, "{stats:?} after {loaded:?}");
     assert!(stats.trie.leaves < loaded.trie.leaves * 3 / 2, "{stats:?} after {loaded:?}");
 }
@@ -131,6 +137,7 @@ fn an_update_may_use_the_store() {
         old.map(|old| old * 2)
     };
     assert_eq!((store.update(1, change).unwrap(), calls), (Some(10), 2));
+    assert_eq!(store.get(&1).unwrap(), Some(10));
 }
 
 #[test]
@@ -145,4 +152,5 @@ fn a_backup_follows_deletes_and_is_refused_once_it_was_written() {
     assert_eq!([1, 2, 3].map(|key| copy.get(&key).unwrap()), [None, Some(9), Some(0)]);
     copy.put(50, 50).and_then(|()| copy.close()).unwrap();
     assert!(matches!(store.backup(&dest), Err(Error::Diverged { .. })));
+    assert_eq!(SlotStore::<u8, u8>::open(&dest).unwrap().get(&50).unwrap(), Some(50));
 }
