@@ -32,6 +32,9 @@
 //! writes. All types have `open`, `open_with`, `len`, `stats`, `flush`, `close`, `verify`, `repair`,
 //! `recovery` and `backup`.
 //!
+//! A handle belongs to the folder that it opened, even if that is moved, and to the process that
+//! opened it. A forked child can read through a handle that it inherited, but not write.
+//!
 //! # What is durable when
 //!
 //! A write that has returned survives the death of the process. One that was synced survives power
@@ -158,6 +161,12 @@
 //! memory, and goes at the disk's pace beyond a fifth. What lies beyond that tenth is read from disk
 //! a page at a time. If the trie has less than that fifth to itself, because of other large stores or
 //! a container's memory limit, and a load is slow, set [`Options::larger_than_memory`].
+//!
+//! Keys are hashed with seahash and four secret seeds. That spreads any ordinary keys, but seahash
+//! is not a cryptographic hash, and a determined attacker who chooses keys may find many that
+//! collide. Answers stay right. But once a page is full of keys with one hash, each further key
+//! with that hash is refused with [`Error::Collisions`], and in a `KvStore` a lookup of one of them
+//! reads them all. If keys come from people you do not trust, store a keyed hash of them instead.
 //!
 //! # When not to use it
 //!

@@ -31,8 +31,8 @@ pub(super) struct Demand {
     /// The thread that asked last, and how often in a row.
     thread: usize,
     streak: u64,
-    /// The disk had no room for a whole step, so none is reserved far ahead until it has again.
-    short_of_space: bool,
+    /// Reserving far ahead has failed, and is not tried again before this page is needed.
+    far_from: u32,
     unfaulted: Option<(Arc<Map>, Range<usize>)>,
 }
 
@@ -44,12 +44,12 @@ impl Lanes {
             if self.is_alone() { Ahead::RestOfStepInBackground } else { Ahead::RestOfStepLater };
         let goes_far = page >= FAR_AHEAD_FROM
             && cfg!(target_os = "linux")
-            && !self.demand.lock().short_of_space;
+            && page.0 >= self.demand.lock().far_from;
         match goes_far.then(|| self.grow(far, ahead)) {
             Some(Err(error)) if !error.is_disk_full() => Err(error),
             Some(Ok(())) => Ok(()),
             Some(Err(_)) => {
-                self.demand.lock().short_of_space = true;
+                self.demand.lock().far_from = far.0;
                 self.grow(page, Ahead::RestOfStep)
             }
             None => self.grow(page, Ahead::RestOfStep),
@@ -71,7 +71,7 @@ impl Lanes {
             let (index, from) = reserved.locate();
             let head = PageNo::head_of(index).0;
             let wanted = (page.0 - head + 1).min(head);
-            let step = if ahead == Ahead::Nothing { 1 } else { STEP };
+            let step = if ahead == Ahead::Nothing { 1 } else { self.pages_at_once() };
             let mut to = wanted.next_multiple_of(step).min(head);
             if head.checked_add(to).is_none() {
                 let limit = bytes(reserved.0) as u64;
@@ -85,7 +85,6 @@ impl Lanes {
                 let [from, wanted, to_step, page] =
                     [from as u32, wanted, to, 1].map(|n| bytes(n) as u64);
                 let reached = file.reserve_ahead(from, wanted, to_step, page)?;
-                self.demand.lock().short_of_space = reached < to_step;
                 to = (reached / page) as u32;
             }
             let range = from * PAGE_BYTES..bytes(to);
@@ -105,6 +104,13 @@ impl Lanes {
             *reserved = PageNo(head + to);
         }
         Ok(())
+    }
+
+    /// The pages to reserve at once. Near the end of a disk they are few, as what is left of it
+    /// may be what a store needs to delete and compact.
+    fn pages_at_once(&self) -> u32 {
+        let free = self.folder.as_ref().and_then(|folder| folder.dir().free_space());
+        if free.is_some_and(|free| free < 8 * bytes(STEP) as u64) { STEP / 32 } else { STEP }
     }
 
     /// Whether the calling thread has asked for all recent pages.

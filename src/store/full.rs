@@ -57,8 +57,11 @@ impl Core {
     pub(super) fn with_reserve<T>(&self, mut step: impl FnMut() -> Result<T>) -> Result<T> {
         match step() {
             Err(error) if self.lacks_only_room(&error) => {
-                let _loan = self.reserve.lend()?;
-                step()
+                let loan = self.reserve.lend()?;
+                let result = step();
+                drop(loan);
+                self.refill_reserve();
+                result
             }
             result => result,
         }

@@ -152,6 +152,17 @@ impl Keys {
         self.0.trie().replace(&fingerprint.0, old, new).map(drop)
     }
 
+    /// Points an entry at a copy of its record. It needs no disk space.
+    pub(super) fn relocate(
+        &self,
+        fingerprint: Fingerprint,
+        from: Location,
+        to: Location,
+    ) -> Result<()> {
+        let [from, to] = [from, to].map(|at| at.word().to_le_bytes());
+        self.0.trie().replace_in_place(&fingerprint.0, &from, &to).map(drop)
+    }
+
     pub(super) fn begin_batch(&self, start: Location) {
         self.store(Word::Len, self.0.len());
         self.store(Word::Batch, start.word());

@@ -151,7 +151,6 @@ impl Reserve {
 
     /// Makes the reserve as large as `load` calls for, and no larger.
     pub(super) fn fill(&self, load: Load) -> Result<()> {
-        self.folder.begin_write()?;
         let loans = self.loans.lock();
         if *loans > 0 {
             let (path, source) = (self.folder.path_of(RESERVE), ErrorKind::StorageFull.into());
@@ -160,12 +159,24 @@ impl Reserve {
         self.credit.store(0, Ordering::Relaxed);
         let plan = self.plan(load, self.held()?);
         let file = match self.folder.open_file(RESERVE, Access::Write) {
-            Err(Error::Damaged(_)) => self.folder.publish(RESERVE, &[])?,
+            Err(Error::Damaged(_)) => {
+                self.folder.begin_write()?;
+                self.folder.publish(RESERVE, &[])?
+            }
             file => file?,
         };
         let needed = BLOCK + plan.needed();
-        let end =
-            file.reserve_ahead(0, needed, needed + plan.extra.next_multiple_of(BLOCK), BLOCK)?;
+        let wanted = needed + plan.extra.next_multiple_of(BLOCK);
+        // Piece by piece if need be: what it does not take, appends would.
+        let mut end = 0;
+        while end < needed {
+            end = file.reserve_ahead(
+                end,
+                end + BLOCK,
+                if end == 0 { wanted } else { needed },
+                BLOCK,
+            )?;
+        }
         if file.len()? > end {
             file.set_len(end)?;
         }

@@ -204,9 +204,7 @@ impl Core {
                     location,
                     all.filter(|old| inputs.contains(&old.segment)),
                 )? {
-                    Some((old, _)) => {
-                        self.keys.replace(row.fingerprint, Some(old), Some(location))?
-                    }
+                    Some((old, _)) => self.keys.relocate(row.fingerprint, old, location)?,
                     None => state.bury(location.segment, row.weight()),
                 }
                 Ok(())

@@ -92,12 +92,14 @@ impl Core {
         manifest.base = manifest.base.filter(|_| report.is_ok());
         self.use_dictionary(&manifest.dictionary);
 
-        let mut state = self.state.lock();
         self.folder.end_crashed_session(|| Ok(manifest.progress(&header, None)))?;
         if manifest.last == LastSegment::Unknown {
             manifest.next_id = self.next_id_by_keys(&manifest, None)?;
         }
-        self.with_reserve(|| self.save(&mut state, |saved| saved.clone_from(&manifest)))?;
+        self.with_reserve(|| {
+            self.save(&mut self.state.lock(), |saved| saved.clone_from(&manifest))
+        })?;
+        let mut state = self.state.lock();
         self.rebuild(&mut state, 0, &mut Report::default())?;
         battered.into_iter().for_each(|number| state.bury(number, 1));
         for fingerprint in self.fingerprints() {

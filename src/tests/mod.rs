@@ -3,6 +3,8 @@
 mod index;
 #[cfg(feature = "log")]
 mod log;
+#[cfg(all(feature = "log", feature = "zstd", feature = "slots"))]
+mod migration;
 mod rig;
 #[cfg(feature = "slots")]
 mod slots;

@@ -39,9 +39,23 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         old: Option<&[u8]>,
         new: Option<&[u8]>,
     ) -> Result<bool> {
+        self.change(key, old, new, true)
+    }
+
+    /// As [`Self::replace`], but the trie does not grow: one free page is all that it needs.
+    pub(crate) fn replace_in_place(&self, key: &[u8], old: &[u8], new: &[u8]) -> Result<bool> {
+        self.change(key, Some(old), Some(new), false)
+    }
+
+    fn change(
+        &self,
+        key: &[u8],
+        old: Option<&[u8]>,
+        new: Option<&[u8]>,
+        mut may_split: bool,
+    ) -> Result<bool> {
         let key = &key[..self.geometry.key_size()];
         let (hash, mut entry) = (self.hash(key), Entry::empty(self.geometry));
-        let mut may_split = true;
         loop {
             let is_old = |entry: &Entry<G>| entry.has_key(key) && Some(entry.value()) == old;
             let (place, probe) = self.find(hash, &mut entry, is_old).map_err(|f| self.error(f))?;

@@ -165,3 +165,31 @@ pub(in crate::tests) fn a_backup_is_not_updated_after_a_repair_that_lost_data<S:
     S::open_read_only(old.path()).unwrap().assert_has(&items);
     store.backup(new.path()).and_then(|_| store.backup(new.path())).unwrap();
 }
+
+/// The lanes are given the right epoch and count, so that only their entries can betray them.
+pub(in crate::tests) fn verify_finds_a_trie_that_is_out_of_date<S: Subject>() {
+    let lane = Path::new("lane-000000");
+    for change in 0..3 {
+        let (dir, _context) = (scratch(), Context(format!("change {change}")));
+        let items = S::open(dir.path()).unwrap().fill(0..20);
+        let (mut old, store) = (read_files(dir.path())[lane].clone(), S::open(dir.path()).unwrap());
+        match change {
+            1 if S::OVERWRITES => _ = store.put(Item { key: 3, version: 1 }).unwrap(),
+            2 if S::DELETES => {
+                assert!(store.delete(items[3].0).unwrap() && store.fill(20..21).len() == 1)
+            }
+            _ => _ = store.fill(20..21),
+        }
+        drop(store);
+        let mut files = read_files(dir.path());
+        old[..2 * 4096].copy_from_slice(&files[lane][..2 * 4096]);
+        files.insert(lane.into(), old);
+        write_files(dir.path(), &files);
+        for read_only in [true, false] {
+            let store = S::open_with(dir.path(), S::options().read_only(read_only)).unwrap();
+            // A log never trusts its table, and finds the record without it.
+            let is_right = !S::DELETES && store.get(20).unwrap() == Some(Item::first(20));
+            assert_eq!(store.verify().unwrap().is_ok(), is_right);
+        }
+    }
+}

@@ -40,6 +40,7 @@ macro_rules! suite {
             damage::cut_and_missing_files_never_give_a_wrong_answer
             damage::scrambled_words_never_give_a_wrong_answer
             damage::a_backup_is_not_updated_after_a_repair_that_lost_data
+            damage::verify_finds_a_trie_that_is_out_of_date
             folders::a_second_writer_is_locked_out
             folders::another_type_or_version_is_refused
             folders::files_of_another_store_are_refused

@@ -82,6 +82,14 @@ impl Hook for Simulator {
     }
 }
 
+/// What power losses could leave of `root` while `work` runs, and after it.
+pub(in crate::tests) fn images_of(root: &Path, seed: u64, work: impl FnOnce()) -> Vec<TempDir> {
+    let (simulator, _installed) = Simulator::start(root, Rng::with_seed(seed), Arc::default());
+    work();
+    simulator.moment(1);
+    simulator.take_images().into_iter().map(|(image, _)| image).collect()
+}
+
 const STORE: &str = "parent/store";
 
 /// Runs `scenario` with one seed after another, until it has checked `wanted` images.
