@@ -29,8 +29,8 @@
 //!
 //! A store is a folder. Each type is `Send + Sync`, so share one handle among threads, by reference
 //! or in an `Arc`. One process writes, and any number of others can `open_read_only` and see its
-//! writes. All types have `open`, `open_with`, `len`, `stats`, `flush`, `close`, `verify`, `repair`,
-//! `recovery` and `backup`.
+//! writes. All types have `open`, `open_with`, `len`, `flush`, `close`, `verify`, `repair`,
+//! `recovery` and `backup`, and the trait [`Store`] lets one piece of code use them on any type.
 //!
 //! A handle belongs to the folder that it opened, even if that is moved, and to the process that
 //! opened it. A forked child can read through a handle that it inherited, but not write.
@@ -210,6 +210,7 @@ mod trie;
 
 pub use bytemuck::Pod;
 
+pub use durable::Store;
 pub use error::{Damage, Error, Flaw, Result};
 pub use index::{Index, IndexStats, Inserted, TrieStats};
 #[cfg(feature = "log")]

@@ -17,7 +17,7 @@
 
 use std::path::Path;
 
-use crate::durable::{Durable, Handle, common_methods, debug_as};
+use crate::durable::{Durable, Handle, common_methods, impl_store};
 use crate::error::{Error, Result};
 use crate::folder::{Folder, Intent, same};
 pub use crate::folder::{Kind, Schema};
@@ -142,9 +142,7 @@ impl RawIndex {
     }
 }
 
-impl std::fmt::Debug for RawIndex {
-    debug_as!("RawIndex");
-}
+impl_store!(RawIndex);
 
 /// A [`SlotStore`](crate::SlotStore) of bytes. A key or value of the wrong size is a
 /// [`Mismatch`](Error::Mismatch).
@@ -193,6 +191,4 @@ impl RawSlotStore {
 }
 
 #[cfg(feature = "slots")]
-impl std::fmt::Debug for RawSlotStore {
-    debug_as!("RawSlotStore");
-}
+impl_store!(RawSlotStore);

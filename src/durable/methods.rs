@@ -131,15 +131,3 @@ macro_rules! common_methods {
     };
 }
 pub(crate) use common_methods;
-
-/// `Debug` for a type with those methods, whose engine has `folder`.
-macro_rules! debug_as {
-    ($name:literal) => {
-        fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-            let path =
-                crate::durable::Durable::folder(self.engine.opened()).map(|folder| folder.path());
-            f.debug_struct($name).field("path", &path).field("len", &self.len()).finish()
-        }
-    };
-}
-pub(crate) use debug_as;

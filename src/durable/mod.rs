@@ -6,8 +6,11 @@ mod engine;
 mod gate;
 mod handle;
 mod methods;
+mod store;
 
 pub(crate) use engine::{Durable, back_up};
 pub(crate) use gate::SyncGate;
 pub(crate) use handle::Handle;
-pub(crate) use methods::{common_methods, debug_as};
+pub(crate) use methods::common_methods;
+pub use store::Store;
+pub(crate) use store::{Sealed, impl_store};

@@ -13,7 +13,7 @@ pub use engine::IndexStats;
 pub(crate) use mapped::MappedTrie;
 pub use mapped::TrieStats;
 
-use crate::durable::{Handle, common_methods, debug_as};
+use crate::durable::{Handle, common_methods, impl_store};
 use crate::error::Result;
 use crate::folder::Intent;
 use crate::options::{Durability, Options};
@@ -183,6 +183,4 @@ impl<K: Pod, V: Pod> Index<K, V> {
     }
 }
 
-impl<K: Pod, V: Pod> std::fmt::Debug for Index<K, V> {
-    debug_as!("Index");
-}
+impl_store!(Index<K, V>);

@@ -12,7 +12,7 @@ use std::ops::Range;
 
 use engine::Engine;
 
-use crate::durable::{Handle, common_methods, debug_as};
+use crate::durable::{Handle, common_methods, impl_store};
 use crate::error::{Error, Result};
 use crate::folder::Intent;
 use crate::options::{Durability, Options};
@@ -154,6 +154,4 @@ impl Log {
     }
 }
 
-impl std::fmt::Debug for Log {
-    debug_as!("Log");
-}
+impl_store!(Log);

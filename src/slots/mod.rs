@@ -15,7 +15,7 @@ use bytemuck::{Pod, bytes_of, pod_read_unaligned};
 
 pub(crate) use engine::Engine;
 
-use crate::durable::{Handle, common_methods, debug_as};
+use crate::durable::{Handle, common_methods, impl_store};
 use crate::error::Result;
 use crate::folder::Intent;
 use crate::index::TrieStats;
@@ -153,6 +153,4 @@ impl<K: Pod, V: Pod> SlotStore<K, V> {
     }
 }
 
-impl<K: Pod, V: Pod> std::fmt::Debug for SlotStore<K, V> {
-    debug_as!("SlotStore");
-}
+impl_store!(SlotStore<K, V>);

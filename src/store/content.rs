@@ -10,7 +10,7 @@ use super::litter::Drafts;
 use super::reader::Reader;
 use super::record::Body;
 use super::write::Changes;
-use crate::durable::{Handle, debug_as};
+use crate::durable::{Handle, impl_store};
 use crate::error::Result;
 use crate::report::Report;
 
@@ -189,6 +189,4 @@ impl ContentStore {
     }
 }
 
-impl fmt::Debug for ContentStore {
-    debug_as!("ContentStore");
-}
+impl_store!(ContentStore);

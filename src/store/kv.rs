@@ -3,7 +3,7 @@
 use super::batch::WriteBatch;
 use super::engine::{Engine, store_methods};
 use super::write::Changes;
-use crate::durable::{Handle, debug_as};
+use crate::durable::{Handle, impl_store};
 use crate::error::{Error, Result};
 use crate::segment::Value;
 
@@ -114,6 +114,4 @@ impl KvStore {
     }
 }
 
-impl std::fmt::Debug for KvStore {
-    debug_as!("KvStore");
-}
+impl_store!(KvStore);

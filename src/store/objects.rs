@@ -8,7 +8,7 @@ use super::litter::Drafts;
 use super::reader::Reader;
 use super::record::Body;
 use super::write::Changes;
-use crate::durable::{Handle, debug_as};
+use crate::durable::{Handle, impl_store};
 use crate::error::{Error, Result};
 use crate::sys::Access;
 
@@ -134,6 +134,4 @@ impl ObjectStore {
     }
 }
 
-impl std::fmt::Debug for ObjectStore {
-    debug_as!("ObjectStore");
-}
+impl_store!(ObjectStore);
