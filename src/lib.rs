@@ -194,6 +194,7 @@ mod index;
 mod lanes;
 #[cfg(feature = "log")]
 mod log;
+mod mapped;
 mod options;
 mod platform;
 pub mod raw;
@@ -212,9 +213,10 @@ pub use bytemuck::Pod;
 
 pub use durable::Store;
 pub use error::{Damage, Error, Flaw, Result};
-pub use index::{Index, IndexStats, Inserted, TrieStats};
+pub use index::{Index, IndexStats, Inserted};
 #[cfg(feature = "log")]
 pub use log::{Log, LogStats};
+pub use mapped::TrieStats;
 pub use options::{Compression, Durability, Options};
 pub use report::{Backup, Recovery, Report};
 #[cfg(any(feature = "log", feature = "stores"))]

@@ -22,11 +22,11 @@ use crate::error::{Error, Result};
 use crate::folder::{Folder, Intent, same};
 pub use crate::folder::{Kind, Schema};
 use crate::index::{self, IndexStats, Inserted};
+use crate::mapped::{Geometry, MAX_PAIR_SIZE};
 use crate::options::{Durability, Options};
 #[cfg(feature = "slots")]
 use crate::slots::{self, SlotStats};
 use crate::sys::Dir;
-use crate::trie::{Geometry, MAX_PAIR_SIZE};
 
 /// Says what the folder `dir` holds. It reads one file's first bytes, takes no lock, and also
 /// works on a store that is damaged or needs recovery.
@@ -169,7 +169,7 @@ impl RawSlotStore {
 
     fn write(&self, key: &[u8], value: Option<&[u8]>) -> Result<bool> {
         self.check(key, value)?;
-        let found = self.engine.writing()?.write(key, value, |_| true)? == Some(true);
+        let found = self.engine.writing()?.write(key, value, |_| true)? == slots::Written::WasThere;
         self.engine.wrote(1).map(|()| found)
     }
 

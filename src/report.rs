@@ -31,6 +31,14 @@ impl Report {
         result.map(Some).or_else(|error| self.add(error).map(|()| None))
     }
 
+    /// The same for a file that a sound store may lack.
+    pub(crate) fn note_unless_missing<T>(&mut self, result: Result<T>) -> Result<()> {
+        match result {
+            Err(Error::Damaged(damage)) if damage.flaw == Flaw::Missing => Ok(()),
+            result => self.note(result).map(drop),
+        }
+    }
+
     /// Takes damage into the report. Any other error ends the check.
     pub(crate) fn add(&mut self, error: Error) -> Result<()> {
         let damage = match error {

@@ -42,8 +42,8 @@ impl Tiny {
 
     pub(crate) fn get(&self, key: u64) -> Option<u32> {
         let mut value = [0; 4];
-        let glance = self.0.glance(&key.to_le_bytes(), &mut value);
-        let found = glance.unwrap_or_else(|| self.0.get(&key.to_le_bytes(), &mut value).unwrap());
+        let quick = self.0.try_get(&key.to_le_bytes(), &mut value);
+        let found = quick.unwrap_or_else(|| self.0.get(&key.to_le_bytes(), &mut value).unwrap());
         found.then_some(u32::from_le_bytes(value))
     }
 

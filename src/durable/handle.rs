@@ -157,10 +157,14 @@ impl<S: Durable> Handle<S> {
 }
 
 fn flush_counted(store: &impl Durable, unsynced: &AtomicU64) -> Result<()> {
-    match unsynced.swap(0, Ordering::Acquire) {
-        0 => Ok(()),
-        count => store.flush().inspect_err(|_| _ = unsynced.fetch_add(count, Ordering::Release)),
+    let count = unsynced.swap(0, Ordering::Acquire);
+    if count > 0
+        && let Err(error) = store.flush()
+    {
+        unsynced.fetch_add(count, Ordering::Release);
+        return Err(error);
     }
+    Ok(())
 }
 
 impl<S: Durable> Drop for Handle<S> {

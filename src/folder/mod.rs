@@ -263,7 +263,7 @@ impl Folder {
 
     /// Opens a file even if its stamp is damaged, which is noted in `report`, and mended if
     /// `access` allows. Another store's file is still refused.
-    pub(crate) fn open_battered(
+    pub(crate) fn open_for_repair(
         &self,
         name: FileName,
         access: Access,
@@ -306,6 +306,21 @@ impl Folder {
         let mut content = vec![0; len as usize];
         file.read_at(&mut content, start)?;
         if XxHash3_64::oneshot(&content) == sum { Ok((content, version)) } else { Err(damaged()) }
+    }
+
+    /// Has copying tools see that a file has changed, if it is there.
+    pub(crate) fn mark_changed(&self, name: FileName) {
+        if let Ok(file) = self.dir.open_file(&name.to_string(), Access::Write) {
+            file.mark_changed();
+        }
+    }
+
+    /// For a step after the point of no return. If it fails, only a recovery can finish it.
+    pub(crate) fn or_poison<T>(&self, result: Result<T>) -> Result<T> {
+        if let Err(error) = &result {
+            self.dir.poison(error);
+        }
+        result
     }
 
     pub(crate) fn remove(&self, name: FileName) -> Result<()> {

@@ -73,7 +73,7 @@ impl Folder {
             same(header.path(), "store id", identity.id_text(), other?.id_text())?;
         }
         if let Intent::Backup(source) = intent {
-            source.check_kin(&identity, header.path())?;
+            source.check_related(&identity, header.path())?;
         }
         if access == Access::Write {
             remove_temporaries(&dir, &names)?;

@@ -111,7 +111,7 @@ impl Identity {
     }
 
     /// Fails unless `other`, read from `path`, is a backup or the source of this store.
-    pub(crate) fn check_kin(&self, other: &Self, path: &Path) -> Result<()> {
+    pub(crate) fn check_related(&self, other: &Self, path: &Path) -> Result<()> {
         let expected = "that of a backup of this store".to_owned();
         if self.seeds == other.seeds {
             Ok(())

@@ -10,16 +10,15 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::journal::{self, Journal};
-use super::mapped::{MappedTrie, TrieStats};
 use super::pending::Pending;
 use crate::durable::{Durable, SyncGate};
 use crate::error::Result;
 use crate::folder::{Folder, Intent, Role};
-use crate::lanes::{PAGE_BYTES, Pages};
+use crate::lanes::PAGE_BYTES;
+use crate::mapped::{Geometry, MAX_PAIR_SIZE, MappedTrie, TrieStats};
 use crate::options::Options;
 use crate::report::{Recovery, Report};
 use crate::sys::{Access, Dir};
-use crate::trie::{Geometry, MAX_PAIR_SIZE};
 
 /// A longer journal brings on a checkpoint however large the index is, to keep recovery short.
 const LONGEST_JOURNAL: u64 = 4 << 30;
@@ -59,7 +58,7 @@ impl<G: Geometry> Engine<G> {
     #[inline(always)]
     pub(crate) fn insert(&self, key: &[u8], value: &[u8], existing: &mut [u8]) -> Result<bool> {
         self.before_insert()?;
-        self.mapped.trie().insert(
+        self.mapped.insert(
             key,
             value,
             existing,
@@ -76,21 +75,21 @@ impl<G: Geometry> Engine<G> {
     ) -> Result<u64> {
         self.before_insert()?;
         let written = |pair: &[u8]| self.pending.push(pair);
-        self.mapped.trie().insert_many(count, pair, written, || self.before_insert())
+        self.mapped.insert_many(count, pair, written, || self.before_insert())
     }
 
     #[inline(always)]
     fn before_insert(&self) -> Result<()> {
         let Some(folder) = &self.folder else { return Ok(()) };
         self.mapped.begin_write()?;
-        if self.mapped.trie().is_overdue() { self.free_retired(folder) } else { Ok(()) }
+        if self.mapped.needs_checkpoint() { self.free_retired(folder) } else { Ok(()) }
     }
 
     /// One inserting thread makes the checkpoint, and the others go on.
     #[cold]
     fn free_retired(&self, folder: &Folder) -> Result<()> {
         match self.journal.try_lock() {
-            Some(mut journal) if self.mapped.trie().is_overdue() => {
+            Some(mut journal) if self.mapped.needs_checkpoint() => {
                 self.checkpoint(folder, &mut journal)
             }
             _ => Ok(()),
@@ -106,7 +105,7 @@ impl<G: Geometry> Engine<G> {
         }
         let added: usize = pending.chunks.iter().map(Vec::len).sum();
         let len = journal.end().map_or(0, |end| end.offset) + added as u64;
-        let overdue = len > LONGEST_JOURNAL || self.mapped.trie().usage().is_overdue(len);
+        let overdue = len > LONGEST_JOURNAL || self.mapped.checkpoint_pays(len);
         if !(overdue || pending.overflowed || journal.has_gap) {
             let result = journal.write(folder, &pending.chunks);
             journal.has_gap = result.is_err();
@@ -120,26 +119,16 @@ impl<G: Geometry> Engine<G> {
     }
 
     pub(super) fn checkpoint(&self, folder: &Folder, journal: &mut Journal) -> Result<()> {
-        let trie = self.mapped.trie();
         journal.has_gap = true;
+        // First, so that the checkpoint waits for the inserts that are forgotten here.
         drop(self.pending.drain());
-        // In this order: what was drained or counted lies in leaves that now become old.
-        let len = trie.settled_len();
-        let end = trie.begin_checkpoint();
-        self.mapped.sync()?;
-        folder.save(|state| {
-            (state.len, state.pages, state.segment) = (len, end.0.into(), 0);
-            state.epoch = state.next_epoch;
-        })?;
-        trie.pages().mark_in_use();
-        trie.finish_checkpoint();
+        self.mapped.checkpoint(folder, |state| state.segment = 0)?;
         journal.discard(folder)
     }
 
     pub(crate) fn verify(&self) -> Result<Report> {
         let mut report = Report::default();
-        let trie = self.mapped.trie();
-        let mut at_least = trie.settled_len();
+        let mut at_least = self.mapped.settled_len();
         if let Some(folder) = &self.folder {
             folder.verify(&mut report)?;
             let (state, end) = match folder.access() {
@@ -166,7 +155,7 @@ impl<G: Geometry> Engine<G> {
         }
         report.checked = self.mapped.verify(&mut report)?;
         if report.is_ok() && !(at_least..=self.mapped.len()).contains(&report.checked) {
-            report.add(trie.count_damage())?;
+            report.add(self.mapped.count_damage())?;
         }
         Ok(report)
     }
@@ -198,7 +187,7 @@ impl<G: Geometry> Engine<G> {
     }
 
     pub(crate) fn geometry(&self) -> G {
-        self.mapped.trie().geometry()
+        self.mapped.geometry()
     }
 
     pub(crate) fn len(&self) -> u64 {
@@ -216,8 +205,7 @@ impl<G: Geometry> Durable for Engine<G> {
     }
 
     fn open_read_only(&self, dir: Dir) -> Result<Self> {
-        let options =
-            Options::new().larger_than_memory(self.mapped.trie().pages().is_mostly_on_disk());
+        let options = Options::new().larger_than_memory(self.mapped.is_larger_than_memory());
         Self::open(dir, self.geometry(), Intent::Read, &options)
     }
 
@@ -228,11 +216,7 @@ impl<G: Geometry> Durable for Engine<G> {
 
     fn close(&self) -> Result<()> {
         let Some(folder) = self.written_folder()? else { return Ok(()) };
-        let parked = self.mapped.park()?;
-        folder.close(|state| {
-            parked(state);
-            state.segment = 0;
-        })?;
+        self.mapped.close(folder, |state| state.segment = 0)?;
         self.journal.lock().discard(folder)
     }
 }

@@ -57,7 +57,7 @@ pub(super) fn replay(
         report.add(folder.missing(Role::Journal.file(current)))?;
     }
     for name in numbers.into_iter().map(|number| Role::Journal.file(number)) {
-        if let Some(segment) = Segment::open_battered(folder, name, report)? {
+        if let Some(segment) = Segment::open_for_repair(folder, name, report)? {
             segment.check(segment.tail(recovery).end, report, |_, payload| visit(payload))?;
         }
     }

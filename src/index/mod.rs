@@ -2,7 +2,6 @@
 
 mod engine;
 mod journal;
-mod mapped;
 mod open;
 mod pending;
 
@@ -10,15 +9,13 @@ use bytemuck::{Pod, bytes_of, bytes_of_mut, pod_read_unaligned};
 
 pub(crate) use engine::Engine;
 pub use engine::IndexStats;
-pub(crate) use mapped::MappedTrie;
-pub use mapped::TrieStats;
 
 use crate::durable::{Handle, common_methods, impl_store};
 use crate::error::Result;
 use crate::folder::Intent;
+use crate::mapped::Fixed;
 use crate::options::{Durability, Options};
 use crate::sys::Dir;
-use crate::trie::Fixed;
 
 /// What [`Index::insert`] did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -139,7 +136,7 @@ impl<K: Pod, V: Pod> Index<K, V> {
     #[inline(always)]
     pub fn get(&self, key: &K) -> Result<Option<V>> {
         let (engine, mut value) = (self.engine.reading()?, V::zeroed());
-        if let Some(found) = engine.mapped.glance(bytes_of(key), bytes_of_mut(&mut value)) {
+        if let Some(found) = engine.mapped.try_get(bytes_of(key), bytes_of_mut(&mut value)) {
             return Ok(found.then_some(value));
         }
         let mut value = V::zeroed();

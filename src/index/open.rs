@@ -5,15 +5,13 @@ use std::sync::Arc;
 
 use super::engine::Engine;
 use super::journal;
-use super::mapped::MappedTrie;
 use crate::durable::back_up;
 use crate::error::{Error, Flaw, Result};
 use crate::folder::{Folder, HEADER, Identity, Intent, Kind, Origin, Progress, Schema, diverged};
-use crate::lanes::PageNo;
+use crate::mapped::{Geometry, MAX_PAIR_SIZE, MappedTrie, Reuse};
 use crate::options::Options;
 use crate::report::{Backup, Recovery, Report};
 use crate::sys::{Access, Dir};
-use crate::trie::{Geometry, MAX_PAIR_SIZE, Reuse};
 
 impl<G: Geometry> Engine<G> {
     pub(super) fn in_memory(geometry: G) -> Result<Self> {
@@ -37,8 +35,7 @@ impl<G: Geometry> Engine<G> {
             engine.mapped.open(&state)?;
         } else {
             // Creating an index is recovering one that has nothing yet.
-            engine.mapped.trie().pages().open(PageNo(state.pages as u32))?;
-            engine.mapped.trie().pages().check_age(&state)?;
+            engine.mapped.check_after_crash(&state)?;
             engine.recovery = Some(engine.recover(&folder, false)?).filter(|_| state.pages > 0);
         }
         folder.announce()?;
@@ -48,16 +45,11 @@ impl<G: Geometry> Engine<G> {
     /// Rebuilds the trie from its pages and the journal. Unless `accept_loss`, it stops short of
     /// the checkpoint if synced entries are gone, so that no loss passes in silence.
     fn recover(&self, folder: &Folder, accept_loss: bool) -> Result<Recovery> {
-        let trie = self.mapped.trie();
+        let trie = &self.mapped;
         let synced = folder.state();
         let (mut recovery, mut report) = (Recovery::default(), Report::default());
         folder.begin_write()?;
-        trie.pages().open_all(&mut report)?;
-        self.mapped.begin_write()?;
-        if trie.is_syncing() {
-            trie.pages().touch_all();
-        }
-        let salvage = trie.salvage()?;
+        let salvage = trie.salvage(&mut report)?;
         recovery.torn = salvage.torn;
 
         let (key_size, pair_size) = (trie.geometry().key_size(), trie.geometry().pair_size());
@@ -79,8 +71,7 @@ impl<G: Geometry> Engine<G> {
             return Err(Error::Damaged(first.clone()));
         }
         recovery.problems.append(&mut report.problems);
-        trie.scrub();
-        trie.set_rebuilding(false);
+        trie.finish_salvage();
         self.checkpoint(folder, &mut self.journal.lock())?;
         Ok(recovery)
     }
@@ -90,7 +81,7 @@ impl<G: Geometry> Engine<G> {
     pub(crate) fn backup(&self, dest: &Path) -> Result<Backup> {
         let geometry = self.geometry();
         let schema = Schema::sized(Kind::Index, geometry.key_size(), geometry.value_size());
-        let identity = Identity { schema, id: [0; 2], seeds: self.mapped.trie().seeds().0 };
+        let identity = Identity { schema, id: [0; 2], seeds: self.mapped.seeds().0 };
         let options = Options::new().pending_limit(0);
         let intent = Intent::Backup(identity.for_backup()?);
         let copy = Self::open(intent.open_dir(dest)?, geometry, intent, &options)?;

@@ -160,9 +160,9 @@ impl Lanes {
         *reserved = from.min(*reserved);
         for (index, lane) in self.mapped().enumerate() {
             let first = from.0.saturating_sub(PageNo::head_of(index).0).max(1);
-            lane.file
-                .as_ref()
-                .inspect(|file| file.release(bytes(first) as u64..lane.map.len() as u64));
+            if let Some(file) = &lane.file {
+                file.release(bytes(first) as u64..lane.map.len() as u64);
+            }
         }
     }
 }

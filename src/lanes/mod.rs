@@ -7,6 +7,7 @@
 mod age;
 mod grow;
 mod page;
+mod pages;
 mod paging;
 mod root;
 mod table;
@@ -18,7 +19,8 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 
 use grow::{Ahead, Demand};
-pub(crate) use page::{Address, PAGE_BYTES, Page, PageNo, Pages, acquire};
+pub(crate) use page::{Address, PAGE_BYTES, Page, PageNo, acquire};
+pub(crate) use pages::Pages;
 use root::Anchor;
 pub(crate) use root::Root;
 use table::{LANES, Table};
@@ -150,7 +152,7 @@ impl Lanes {
             if index >= LANES || !follows && stamped()?.is_none() {
                 continue;
             }
-            let file = folder.open_battered(name(index), Access::Write, report)?;
+            let file = folder.open_for_repair(name(index), Access::Write, report)?;
             last = Some((index, file.len()?));
         }
         Ok(last.map(|(index, len)| {
@@ -189,16 +191,22 @@ impl Lanes {
     pub(crate) fn sync(&self) -> Result<()> {
         // All at once, so that the disk does not rest between lanes.
         for lane in self.mapped() {
-            lane.file.as_ref().inspect(|file| file.start_writing(0..lane.map.len() as u64));
+            if let Some(file) = &lane.file {
+                file.start_writing(0..lane.map.len() as u64);
+            }
         }
         self.mapped().try_for_each(|lane| lane.file.as_ref().map_or(Ok(()), |f| lane.map.sync(f)))
     }
 
     /// Has the next sync write every page, also those that a failed sync left marked as written.
     pub(crate) fn touch_all(&self) {
-        let pages = (PageNo::head_of(0).0..self.reserved.lock().0).map(PageNo);
-        let pages = pages.inspect(|page| self.scanning(*page)).filter_map(|page| self.page(page));
-        pages.for_each(|page| touch(&page[0]));
+        let end = *self.reserved.lock();
+        for number in (PageNo::head_of(0).0..end.0).map(PageNo) {
+            self.scanning(number);
+            if let Some(page) = self.page(number) {
+                touch(&page[0]);
+            }
+        }
     }
 
     /// Checks the stamps of the files as they are on disk now.
@@ -230,8 +238,10 @@ impl Pages for Lanes {
     }
 
     fn set_root(&self, first: PageNo, count: u32) {
-        // SAFETY: the pages stay in `maps` for as long as the anchor lives.
-        self.run(first, count).inspect(|pages| unsafe { self.anchor.set(pages) });
+        if let Some(pages) = self.run(first, count) {
+            // SAFETY: the pages stay in `maps` for as long as the anchor lives.
+            unsafe { self.anchor.set(pages) }
+        }
     }
 
     fn end(&self) -> PageNo {
@@ -274,7 +284,9 @@ impl Pages for Lanes {
     #[cfg(test)]
     fn step(&self) {
         let hook = self.folder.as_ref().and_then(|f| crate::sys::seam::hooks::find(f.path()));
-        hook.inspect(|hook| hook.step());
+        if let Some(hook) = hook {
+            hook.step();
+        }
     }
 }
 

@@ -10,7 +10,7 @@ use std::sync::atomic::AtomicU64;
 use parking_lot::Mutex;
 
 use super::positions::{Place, Positions};
-use super::read::Scanned;
+use super::scanned::Scanned;
 use crate::durable::{Durable, SyncGate};
 use crate::error::{Error, Result};
 use crate::folder::{Folder, Intent, Role};
@@ -152,10 +152,13 @@ impl Durable for Disk {
 
     fn flush(&self) -> Result<()> {
         self.gate.pass(|| {
-            self.sync().inspect_err(|_| {
-                let writer = &mut *self.writer.lock();
-                writer.appender.iter_mut().for_each(|appender| appender.roll_back(writer.shown));
-            })
+            let synced = self.sync();
+            if synced.is_err()
+                && let Writer { appender: Some(appender), shown, .. } = &mut *self.writer.lock()
+            {
+                appender.roll_back(*shown);
+            }
+            synced
         })
     }
 

@@ -6,21 +6,14 @@ use std::path::Path;
 use super::LogStats;
 use super::disk::Disk;
 use super::memory::Memory;
+use super::stored::Stored;
 use crate::durable::{Durable, back_up};
 use crate::error::Result;
 use crate::folder::{Folder, Intent, Origin, Progress, Role, diverged};
 use crate::options::Options;
 use crate::report::{Backup, Recovery, Report};
-use crate::segment::{Record, Value};
+use crate::segment::Record;
 use crate::sys::Dir;
-
-/// What a number stands for.
-#[derive(Clone, Debug)]
-pub(super) struct Stored {
-    /// `None` if the record was lost.
-    pub(super) value: Option<Value>,
-    pub(super) ends_batch: bool,
-}
 
 #[derive(Debug)]
 pub(super) enum Engine {

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-use super::engine::Stored;
+use super::stored::Stored;
 use crate::error::Result;
 use crate::folder::{Identity, Kind, Schema};
 use crate::segment::{Record, Value};

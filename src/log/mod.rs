@@ -7,6 +7,8 @@ mod open;
 mod positions;
 mod read;
 mod repair;
+mod scanned;
+mod stored;
 
 use std::ops::Range;
 

@@ -6,8 +6,8 @@ use parking_lot::Mutex;
 
 use super::disk::{Disk, Writer};
 use super::positions::Positions;
-use super::read::Scanned;
 use super::repair::mend_segments;
+use super::scanned::Scanned;
 use crate::durable::SyncGate;
 use crate::error::{Error, Result};
 use crate::folder::{Folder, Intent, Kind, Progress, Role, Schema};

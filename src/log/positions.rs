@@ -53,7 +53,9 @@ impl<P: Pages> Positions<P> {
 
     pub(crate) fn set(&self, seq: u64, place: Place) {
         let word = place.segment << OFFSET_BITS | place.offset;
-        self.entry(seq).inspect(|entry| entry.store(word, Ordering::Relaxed));
+        if let Some(entry) = self.entry(seq) {
+            entry.store(word, Ordering::Relaxed);
+        }
     }
 
     /// Pairs with [`Self::publish`], and so shows the entries and frames of all it counts.
@@ -63,6 +65,8 @@ impl<P: Pages> Positions<P> {
     }
 
     pub(crate) fn publish(&self, count: u64) {
-        self.0.page(COUNT).inspect(|page| page[0].store(count, Ordering::Release));
+        if let Some(page) = self.0.page(COUNT) {
+            page[0].store(count, Ordering::Release);
+        }
     }
 }

@@ -3,45 +3,13 @@
 use std::sync::atomic::Ordering;
 
 use super::disk::Disk;
-use super::engine::Stored;
 use super::positions::Place;
+use super::scanned::Scanned;
+use super::stored::Stored;
 use crate::error::{Flaw, Result};
 use crate::folder::{HEADER, Role};
 use crate::report::Report;
-use crate::segment::{Found, Position, Segment, Value};
-
-/// The places of a segment's records, as a scan found them.
-#[derive(Debug, Default)]
-pub(super) struct Scanned {
-    segment: u64,
-    first: u64,
-    offsets: Vec<u64>,
-}
-
-impl Scanned {
-    /// A record whose head is damaged gets the offset of the damage.
-    pub(super) fn new(segment: &Segment, end: Position) -> Self {
-        let (mut offsets, mut after) = (Vec::new(), Position::START.offset);
-        for found in segment.frames(Position::START, end) {
-            if let Found::Frame(head, _) | Found::BadPayload(head) = found {
-                offsets.resize(head.ordinal as usize, after);
-                offsets.push(head.offset);
-                after = head.end();
-            }
-        }
-        offsets.extend((offsets.len() < end.count as usize).then_some(after));
-        Self { segment: segment.name.number, first: segment.mark.first, offsets }
-    }
-
-    fn place(&self, seq: u64) -> Option<Place> {
-        let offset = *self.offsets.get(seq.checked_sub(self.first)? as usize)?;
-        Some(Place { segment: self.segment, offset })
-    }
-
-    pub(super) fn places(&self) -> impl Iterator<Item = (u64, Place)> {
-        (self.first..).map_while(|seq| Some((seq, self.place(seq)?)))
-    }
-}
+use crate::segment::{Position, Segment, Value};
 
 impl Disk {
     pub(super) fn len(&self) -> u64 {
@@ -96,12 +64,15 @@ impl Disk {
         let read = |place: Place| self.read(seq, place).map(|(it, end)| (place.segment, it, end));
         let mut ignored = Report::default();
         ignored.note(self.positions.0.follow())?;
-        let by_table = self.positions.get(seq).map(read).transpose();
-        if let Some(Some(found)) = ignored.note(by_table)? {
+        if let Some(place) = self.positions.get(seq)
+            && let Some(found) = ignored.note(read(place))?
+        {
             return Ok(found);
         }
         let scanned = &mut *self.scanned.lock();
-        if let Some(Some(found)) = ignored.note(scanned.place(seq).map(read).transpose())? {
+        if let Some(place) = scanned.place(seq)
+            && let Some(found) = ignored.note(read(place))?
+        {
             return Ok(found);
         }
         let segment = self.segment_of(seq)?;
@@ -109,13 +80,15 @@ impl Disk {
             *scanned = Scanned::new(&segment, segment.mark.synced);
             self.mend_table(scanned);
         }
-        let last = scanned.offsets.last().copied().unwrap_or(Position::START.offset);
+        let last = scanned.last_offset();
         scanned.place(seq).map_or_else(|| Err(segment.damage(last, Flaw::Record)), read)
     }
 
     pub(super) fn mend_table(&self, scanned: &Scanned) {
         if self.known.is_none() && self.positions.0.secure().is_ok() {
-            scanned.places().for_each(|(seq, place)| self.positions.set(seq, place));
+            for (seq, place) in scanned.places() {
+                self.positions.set(seq, place);
+            }
         }
     }
 

@@ -20,7 +20,7 @@ pub(super) fn mend_segments(folder: &Folder) -> Result<Recovery> {
     // is not known, the segment's records are lost, as they could be given wrong numbers.
     let (mut firsts, mut follows) = (Vec::new(), Some(0));
     for name in (1..=last).map(|number| Role::Segment.file(number)) {
-        let mark = Segment::open_battered(folder, name, &mut report)?
+        let mark = Segment::open_for_repair(folder, name, &mut report)?
             .filter(|it| it.has_mark)
             .map(|it| it.mark);
         firsts.push(mark.map(|mark| mark.first).or(follows));
@@ -53,7 +53,7 @@ fn mend(
     recovery: &mut Recovery,
     report: &mut Report,
 ) -> Result<()> {
-    let old = Segment::open_battered(folder, name, &mut Report::default())?;
+    let old = Segment::open_for_repair(folder, name, &mut Report::default())?;
     let (mut end, mut wanted) = (Position::START, count.unwrap_or(0));
     if let Some(segment) = &old {
         end = segment.tail(recovery).end;

@@ -3,8 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::frame::{Head, Record, Salt};
-use super::mark::{Mark, Position};
+use super::frame::{Head, Position, Record, Salt};
+use super::mark::Mark;
 use super::scan::Tail;
 use crate::error::Result;
 use crate::folder::{FileName, Folder, STAMP_LEN};
@@ -204,7 +204,9 @@ impl Appender {
     /// Makes all frames durable.
     pub(crate) fn sync(&mut self) -> Result<()> {
         let Some(sync) = self.begin_sync() else { return Ok(()) };
-        sync.run().map(|()| _ = self.finish_sync(&sync))
+        sync.run()?;
+        self.finish_sync(&sync);
+        Ok(())
     }
 
     /// Syncs, and moves the mark to the end, for a close.
@@ -226,7 +228,10 @@ impl Appender {
         match self.reserved {
             None => self.file.set_len(self.end.offset)?,
             // Not cut, since readers have mapped its length.
-            Some(reserved) => self.sync().map(|()| self.file.release(self.end.offset..reserved))?,
+            Some(reserved) => {
+                self.sync()?;
+                self.file.release(self.end.offset..reserved);
+            }
         }
         self.reserved = self.reserved.map(|_| self.end.offset);
         self.write_mark(Mark { synced: self.end, sealed: true, last, ..self.mark })?;

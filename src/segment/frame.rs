@@ -13,7 +13,6 @@
 
 use twox_hash::XxHash3_64;
 
-use super::mark::Position;
 use crate::folder::{FileName, Identity, checksum};
 
 pub(crate) const HEAD_LEN: usize = 12;
@@ -25,6 +24,14 @@ const ALWAYS: u8 = 0x80;
 const COMMIT: u8 = 0x01;
 /// The frame only keeps the number of a record that is gone.
 const LOST: u8 = 0x02;
+
+/// A place between two frames.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Position {
+    pub(crate) offset: u64,
+    /// How many frames come before it.
+    pub(crate) count: u32,
+}
 
 /// Ties checks to one file of one store.
 #[derive(Clone, Copy, Debug)]

@@ -10,20 +10,12 @@
 //! a write that a crash cut off. The mark is moved only now and then, and rides on a sync that is
 //! made anyway.
 
-use super::frame::{OVERHEAD, Salt};
+use super::frame::{OVERHEAD, Position, Salt};
 use crate::error::Result;
 use crate::folder::{STAMP_LEN, checksum, read_checked};
 use crate::sys::File;
 
 const WORDS: usize = 6;
-
-/// A place between two frames.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Position {
-    pub(crate) offset: u64,
-    /// How many frames come before it.
-    pub(crate) count: u32,
-}
 
 impl Position {
     pub(crate) const START: Self = Self { offset: (STAMP_LEN + WORDS * 8) as u64, count: 0 };

@@ -22,8 +22,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 pub(crate) use append::Appender;
 #[cfg(any(feature = "log", feature = "stores"))]
 pub(crate) use cache::Segments;
-pub(crate) use frame::{HEAD_LEN, Head, Record, Salt};
-pub(crate) use mark::{Mark, Position};
+pub(crate) use frame::{HEAD_LEN, Head, Position, Record, Salt};
+pub(crate) use mark::Mark;
 pub(crate) use scan::{Found, Frames, Tail};
 #[cfg(any(feature = "log", feature = "stores"))]
 pub use value::Value;
@@ -63,12 +63,12 @@ impl Segment {
 
     /// Opens a segment even if its stamp or mark is damaged, and notes that in `report`. Returns
     /// nothing if the file is missing.
-    pub(crate) fn open_battered(
+    pub(crate) fn open_for_repair(
         folder: &Folder,
         name: FileName,
         report: &mut Report,
     ) -> Result<Option<Self>> {
-        let file = match folder.open_battered(name, folder.access(), report) {
+        let file = match folder.open_for_repair(name, folder.access(), report) {
             Err(missing @ Error::Damaged(_)) => return report.add(missing).map(|()| None),
             file => file?,
         };
@@ -187,7 +187,10 @@ impl Segment {
         let mut sound = 0;
         for found in self.frames(Position::START, end) {
             match found {
-                Found::Frame(head, payload) => visit(head.offset, payload).map(|()| sound += 1)?,
+                Found::Frame(head, payload) => {
+                    visit(head.offset, payload)?;
+                    sound += 1;
+                }
                 bad => report.add(self.damage(bad.offset(), Flaw::Record))?,
             }
         }

@@ -2,8 +2,7 @@
 
 use std::ops::Range;
 
-use super::frame::{HEAD_LEN, Head, OVERHEAD, Salt};
-use super::mark::Position;
+use super::frame::{HEAD_LEN, Head, OVERHEAD, Position, Salt};
 
 /// What a scan meets.
 #[derive(Clone, Debug)]

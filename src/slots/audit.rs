@@ -10,11 +10,11 @@ use super::bitmap::SlotNo;
 use super::engine::Engine;
 use super::file::{Content, SlotFile};
 use super::held::Held;
-use crate::error::{Error, Flaw, Result};
+use crate::error::{Flaw, Result};
 use crate::folder::{Role, checksum};
+use crate::mapped::Geometry;
 use crate::report::Report;
 use crate::sys::Access;
-use crate::trie::Geometry;
 
 /// What one pass over a shard saw.
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -60,11 +60,10 @@ impl<G: Geometry> Engine<G> {
             let file = report.note(self.view(shard))?.map(|(file, _)| file);
             shards.push(file.map(|file| Survey::of(&file).map(|it| (file, it))).transpose()?);
             // This waits for the write that the survey may have seen.
-            drop(self.shards.get(shard).map(|shard| shard.lock()));
-            match self.folder.read_whole(Role::Bitmap.file(shard as u64)) {
-                Err(Error::Damaged(damage)) if damage.flaw == Flaw::Missing => {}
-                bitmap => _ = report.note(bitmap)?,
+            if let Some(shard) = self.shards.get(shard) {
+                drop(shard.lock());
             }
+            report.note_unless_missing(self.folder.read_whole(Role::Bitmap.file(shard as u64)))?;
         }
         let len = self.len();
         for key in self.mapped.keys() {
@@ -93,7 +92,7 @@ impl<G: Geometry> Engine<G> {
         let under_way = if settled { 0 } else { self.shard_count };
         if unchanged && report.checked.abs_diff(len) > under_way {
             self.folder.check_recovered()?;
-            report.add(self.mapped.trie().count_damage())?;
+            report.add(self.mapped.count_damage())?;
         }
         Ok(report)
     }

@@ -15,11 +15,19 @@ use super::shard::Shard;
 use crate::durable::{Durable, SyncGate};
 use crate::error::Result;
 use crate::folder::{Folder, Intent, Role};
-use crate::index::MappedTrie;
+use crate::mapped::{Geometry, MappedTrie};
 use crate::options::Options;
 use crate::report::Recovery;
 use crate::sys::Dir;
-use crate::trie::Geometry;
+
+/// What a write found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Written {
+    WasThere,
+    WasAbsent,
+    /// A value that the caller did not accept. Nothing was written.
+    Refused,
+}
 
 #[derive(Debug)]
 pub(crate) struct Engine<G> {
@@ -38,19 +46,19 @@ pub(crate) struct Engine<G> {
 impl<G: Geometry> Engine<G> {
     #[inline(always)]
     pub(crate) fn geometry(&self) -> G {
-        self.mapped.trie().geometry().0
+        self.mapped.geometry().0
     }
 
     #[inline(always)]
     pub(super) fn shard_of(&self, key: &[u8]) -> usize {
-        ((u64::from((self.mapped.trie().hash(key).0 >> 24) as u16) * self.shard_count) >> 16)
+        ((u64::from((self.mapped.seeds().hash(key).0 >> 24) as u16) * self.shard_count) >> 16)
             as usize
     }
 
     #[inline(always)]
     pub(super) fn find(&self, key: &[u8], held: &mut Held<G>) -> Result<bool> {
         let whole = held.whole_mut();
-        self.mapped.glance(key, whole).map_or_else(|| self.mapped.get(key, whole), Ok)
+        self.mapped.try_get(key, whole).map_or_else(|| self.mapped.get(key, whole), Ok)
     }
 
     #[inline(always)]
@@ -59,15 +67,14 @@ impl<G: Geometry> Engine<G> {
         Ok(self.find(key, &mut held)?.then(|| decode(held.value())))
     }
 
-    /// Gives `key` the value `new`, or none, if `accepts` its present one. Says whether it had one,
-    /// or nothing if that was not accepted. `accepts` runs under the shard's lock.
+    /// Gives `key` the value `new`, or none, if `accepts` its present one. `accepts` runs under the shard's lock.
     #[inline(always)]
     pub(crate) fn write(
         &self,
         key: &[u8],
         new: Option<&[u8]>,
         accepts: impl Fn(Option<&[u8]>) -> bool,
-    ) -> Result<Option<bool>> {
+    ) -> Result<Written> {
         self.mapped.begin_write()?;
         self.folder.begin_change()?;
         let shard = &self.shards[self.shard_of(key)];
@@ -76,10 +83,10 @@ impl<G: Geometry> Engine<G> {
             let mut shard = shard.lock();
             let old = self.find(key, &mut old)?.then_some(&old);
             if !accepts(old.map(Held::value)) {
-                return Ok(None);
+                return Ok(Written::Refused);
             }
             if old.is_none() && new.is_none() {
-                return Ok(Some(false));
+                return Ok(Written::WasAbsent);
             }
             let admitted = if old.is_none() { shard.admit() } else { Ok(()) };
             let slot = match admitted.and_then(|()| shard.write(key, new)) {
@@ -92,8 +99,10 @@ impl<G: Geometry> Engine<G> {
                 slot => slot?,
             };
             let entry = new.map(|value| held.set(value, slot));
-            let trie = self.mapped.trie();
-            trie.replace(key, old.map(Held::whole), entry).inspect_err(|_| shard.undo(slot))?;
+            if let Err(error) = self.mapped.replace(key, old.map(Held::whole), entry) {
+                shard.undo(slot);
+                return Err(error);
+            }
             shard.retired.extend(old.map(Held::slot));
             shard.tombstones.extend(new.is_none().then_some(slot));
             shard.records =
@@ -102,7 +111,7 @@ impl<G: Geometry> Engine<G> {
                 drop(shard);
                 self.flush()?;
             }
-            return Ok(Some(old.is_some()));
+            return Ok(if old.is_some() { Written::WasThere } else { Written::WasAbsent });
         }
     }
 
@@ -122,13 +131,10 @@ impl<G: Geometry> Engine<G> {
         self.recovery.as_ref()
     }
 
-    /// The flag tells the next recovery that the system may take unwritten pages for written.
     pub(super) fn sync(&self, thorough: bool) -> Result<()> {
         self.folder.dir().check_healthy()?;
-        self.mapped.trie().set_syncing(true);
-        self.shards.iter().try_for_each(|shard| Shard::sync(shard, thorough))?;
-        self.mapped.trie().set_syncing(false);
-        Ok(())
+        self.mapped
+            .syncing(|| self.shards.iter().try_for_each(|shard| Shard::sync(shard, thorough)))
     }
 }
 
@@ -173,10 +179,6 @@ impl<G: Geometry> Durable for Engine<G> {
             }
         }
         let heads: Vec<_> = self.shards.iter().map(|shard| shard.lock().head).collect();
-        let parked = self.mapped.park()?;
-        folder.close(|state| {
-            parked(state);
-            state.versions = Some(versions(&heads));
-        })
+        self.mapped.close(folder, |state| state.versions = Some(versions(&heads)))
     }
 }

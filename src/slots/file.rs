@@ -15,9 +15,9 @@ use super::bitmap::SlotNo;
 use crate::error::{Error, Flaw, Result};
 use crate::folder::{FileName, Folder, STAMP_LEN, checksum, same};
 use crate::lanes::{PAGE_BYTES, Words};
+use crate::mapped::{Geometry, MAX_PAIR_SIZE};
 use crate::platform::{AtomicU64, Ordering};
 use crate::sys::{Access, File};
-use crate::trie::{Geometry, MAX_PAIR_SIZE};
 
 const OCCUPIED: u64 = 1;
 const DELETED: u64 = 2;
@@ -203,7 +203,10 @@ impl<G: Geometry> SlotFile<G> {
 
     pub(super) fn prefetch(&self, slot: SlotNo) {
         let words = self.slot(slot);
-        words.first().into_iter().chain(words.last()).for_each(|word| crate::lanes::prefetch(word));
+        if let [first, .., last] = words {
+            crate::lanes::prefetch(first);
+            crate::lanes::prefetch(last);
+        }
     }
 
     #[inline]
@@ -218,21 +221,27 @@ impl<G: Geometry> SlotFile<G> {
         words[0] = version << 2 | if value.is_some() { OCCUPIED } else { DELETED };
         let bytes: &mut [u8] = bytemuck::cast_slice_mut(words);
         bytes[8..][..key_size].copy_from_slice(key);
-        value.inspect(|value| {
-            bytes[8 + key_size..][..self.geometry.value_size()].copy_from_slice(value)
-        });
+        if let Some(value) = value {
+            bytes[8 + key_size..][..self.geometry.value_size()].copy_from_slice(value);
+        }
         let (covered, sum) = bytes.split_at_mut(bytes.len() - 4);
         sum.copy_from_slice(&self.checksum(slot, covered));
-        self.slot(slot).iter().zip(words).for_each(|(to, word)| to.store(*word, Ordering::Relaxed));
+        for (to, word) in self.slot(slot).iter().zip(words) {
+            to.store(*word, Ordering::Relaxed);
+        }
     }
 
     pub(super) fn wipe(&self, slot: SlotNo) {
-        self.slot(slot).iter().for_each(|word| word.store(0, Ordering::Relaxed));
+        for word in self.slot(slot) {
+            word.store(0, Ordering::Relaxed);
+        }
     }
 
     /// Has the next sync write every page, also those that a failed sync left marked as written.
     pub(super) fn touch_all(&self) {
-        self.words.all().iter().step_by(PAGE_BYTES / 8).skip(1).for_each(crate::lanes::touch);
+        for word in self.words.all().iter().step_by(PAGE_BYTES / 8).skip(1) {
+            crate::lanes::touch(word);
+        }
     }
 
     pub(super) fn version(&self, slot: SlotNo) -> u64 {
@@ -242,10 +251,9 @@ impl<G: Geometry> SlotFile<G> {
     pub(super) fn read<'a>(&self, slot: SlotNo, buffer: &'a mut Buffer) -> Content<'a> {
         let words = &mut buffer[..slot_words(self.geometry)];
         words.fill(0);
-        words
-            .iter_mut()
-            .zip(self.slot(slot))
-            .for_each(|(to, word)| *to = word.load(Ordering::Relaxed));
+        for (to, word) in words.iter_mut().zip(self.slot(slot)) {
+            *to = word.load(Ordering::Relaxed);
+        }
         self.decode(slot, words)
     }
 

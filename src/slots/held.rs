@@ -1,7 +1,7 @@
 //! What the trie holds for a key: its value, and then the number of its slot.
 
 use super::bitmap::SlotNo;
-use crate::trie::{Geometry, MAX_ENTRY_SIZE};
+use crate::mapped::{Geometry, MAX_ENTRY_SIZE};
 
 /// The trie's sizes: its values end in a slot's number.
 #[derive(Clone, Copy, Debug)]

@@ -13,15 +13,14 @@ use std::time::Duration;
 
 use bytemuck::{Pod, bytes_of, pod_read_unaligned};
 
-pub(crate) use engine::Engine;
+pub(crate) use engine::{Engine, Written};
 
 use crate::durable::{Handle, common_methods, impl_store};
 use crate::error::Result;
 use crate::folder::Intent;
-use crate::index::TrieStats;
+use crate::mapped::{Fixed, TrieStats};
 use crate::options::{Durability, Options};
 use crate::sys::Dir;
-use crate::trie::Fixed;
 
 pub(crate) const DURABILITY: Durability =
     Durability::Periodic { writes: 10_000, interval: Duration::from_millis(100) };
@@ -89,7 +88,8 @@ impl<K: Pod, V: Pod> SlotStore<K, V> {
 
     /// Removes `key`, and says whether it was there. It costs and fails as [`put`](Self::put) does.
     pub fn delete(&self, key: &K) -> Result<bool> {
-        let found = self.engine.writing()?.write(bytes_of(key), None, |_| true)? == Some(true);
+        let found =
+            self.engine.writing()?.write(bytes_of(key), None, |_| true)? == Written::WasThere;
         self.engine.wrote(1).map(|()| found)
     }
 
@@ -110,11 +110,11 @@ impl<K: Pod, V: Pod> SlotStore<K, V> {
             let old = self.get(&key)?;
             let new = change(old);
             let unchanged = |now: Option<&[u8]>| now == old.as_ref().map(bytes_of);
-            if self
-                .engine
-                .writing()?
-                .write(bytes_of(&key), new.as_ref().map(bytes_of), unchanged)?
-                .is_some()
+            if self.engine.writing()?.write(
+                bytes_of(&key),
+                new.as_ref().map(bytes_of),
+                unchanged,
+            )? != Written::Refused
             {
                 return self.engine.wrote(1).map(|()| new);
             }

@@ -11,11 +11,10 @@ use super::held::{Held, WithSlot};
 use super::shard::Shard;
 use crate::error::{Error, Flaw, Result};
 use crate::folder::{FileName, Folder, HEADER, Intent, Kind, Progress, Role, Schema, State};
-use crate::index::MappedTrie;
+use crate::mapped::{FLIGHT, Geometry, MappedTrie, Reuse};
 use crate::options::Options;
 use crate::report::{Recovery, Report};
 use crate::sys::{Access, Dir};
-use crate::trie::{FLIGHT, Geometry, Reuse};
 
 impl<G: Geometry> Engine<G> {
     pub(crate) fn open(dir: Dir, geometry: G, intent: Intent, options: &Options) -> Result<Self> {
@@ -101,7 +100,7 @@ impl<G: Geometry> Engine<G> {
                 Some(report),
             ) => {
                 report.add(error)?;
-                match folder.open_battered(name, Access::Write, report) {
+                match folder.open_for_repair(name, Access::Write, report) {
                     Err(Error::Damaged(_)) => SlotFile::<G>::create(folder, name, blank)?,
                     file => file?,
                 }
@@ -195,8 +194,10 @@ impl<G: Geometry> Engine<G> {
             }
             shard.save_head(Head { clean: false, ..shard.head })?;
             shard.unsynced = true;
-            torn.iter().for_each(|slot| shard.file.wipe(slot));
-            if self.mapped.trie().is_syncing() {
+            for slot in torn.iter() {
+                shard.file.wipe(slot);
+            }
+            if self.mapped.is_syncing() {
                 shard.file.touch_all();
             }
         }
@@ -209,7 +210,7 @@ impl<G: Geometry> Engine<G> {
             // A repair takes the shards as they are.
             state.versions = state.versions.filter(|_| !accept_loss);
         })?;
-        self.mapped.trie().set_rebuilding(false);
+        self.mapped.finish_rebuild();
         Ok(Recovery { kept: self.len(), ..recovery })
     }
 
@@ -232,7 +233,7 @@ impl<G: Geometry> Engine<G> {
                     }
                 }
             }
-            self.mapped.trie().prepare(puts.iter().map(|(_, key, _)| key));
+            self.mapped.prefetch(puts.iter().map(|(_, key, _)| key));
             puts.into_iter()
                 .try_for_each(|(slot, key, value)| self.contend(shard, slot, key, Some(value)))?;
         }
@@ -253,8 +254,8 @@ impl<G: Geometry> Engine<G> {
         value: Option<&[u8]>,
     ) -> Result<()> {
         let (mut old, mut new) = (Held::empty(self.geometry()), Held::empty(self.geometry()));
-        let (trie, file) = (self.mapped.trie(), &shard.file);
-        let old = trie.get(key, old.whole_mut())?.then_some(&old);
+        let (trie, file) = (&self.mapped, &shard.file);
+        let old = self.find(key, &mut old)?.then_some(&old);
         if old.is_some_and(|old| file.version(old.slot()) > file.version(slot)) {
             shard.retired.extend(value.map(|_| slot));
             return Ok(());

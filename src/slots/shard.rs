@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::bitmap::{Bitmap, SlotNo};
 use super::file::{Head, SlotFile};
 use crate::error::Result;
-use crate::trie::Geometry;
+use crate::mapped::Geometry;
 
 #[derive(Debug)]
 pub(super) struct Shard<G> {
@@ -161,7 +161,9 @@ impl<G: Geometry> Shard<G> {
         };
         let wipe = |this: &mut Self| {
             let stale = std::mem::take(&mut this.stale);
-            stale.iter().for_each(|slot| this.file.wipe(slot));
+            for slot in stale.iter() {
+                this.file.wipe(slot);
+            }
             this.unsynced |= stale.len() > 0;
         };
         sync(&mut this)?;

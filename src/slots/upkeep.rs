@@ -4,14 +4,14 @@ use std::path::Path;
 
 use super::SlotStats;
 use super::audit::Survey;
-use super::engine::Engine;
+use super::engine::{Engine, Written};
 use super::file::{Head, SlotFile};
 use crate::durable::back_up;
 use crate::error::Result;
 use crate::folder::{Intent, Progress, Role, Update, diverged};
+use crate::mapped::Geometry;
 use crate::report::Backup;
 use crate::sys::Access;
-use crate::trie::Geometry;
 
 impl<G: Geometry> Engine<G> {
     pub(super) fn view(&self, shard: usize) -> Result<(SlotFile<G>, Head)> {
@@ -73,12 +73,12 @@ impl<G: Geometry> Engine<G> {
                 let key = key?;
                 let ours = self.get(&key, <[u8]>::to_vec)?;
                 let written = copy.write(&key, ours.as_deref(), |old| old != ours.as_deref())?;
-                copied += if written.is_some() && ours.is_some() { size } else { 0 };
+                copied += if written != Written::Refused && ours.is_some() { size } else { 0 };
             }
             let put =
                 |key: &[u8], value: &[u8]| copy.write(key, Some(value), |old| old != Some(value));
             for written in self.iter(put) {
-                copied += written??.map_or(0, |_| size);
+                copied += if written?? == Written::Refused { 0 } else { size };
             }
             Ok(copied)
         })

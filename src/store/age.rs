@@ -7,15 +7,17 @@ use crate::error::Result;
 use crate::folder::{Folder, Role, State};
 use crate::report::Report;
 use crate::segment::{Position, Segment};
+use crate::sys::File;
 
 /// Whether `manifest` was written for the header's last close, or in the time since.
 pub(super) fn fits_header(manifest: &Manifest, header: &State) -> bool {
-    manifest.epoch == header.epoch || !header.clean && manifest.epoch == header.next_epoch
+    manifest.summary.epoch == header.epoch
+        || !header.clean && manifest.summary.epoch == header.next_epoch
 }
 
 /// How the last segment, which ends at `end`, compares with what `manifest` knows of it.
 pub(super) fn compare_last(manifest: &Manifest, sealed: bool, end: u64) -> Ordering {
-    match (manifest.last, sealed) {
+    match (manifest.summary.last, sealed) {
         (LastSegment::Unknown, _) | (LastSegment::Sealed, true) => Ordering::Equal,
         (LastSegment::Sealed, false) => Ordering::Less,
         (LastSegment::Open { .. }, true) => Ordering::Greater,
@@ -23,11 +25,17 @@ pub(super) fn compare_last(manifest: &Manifest, sealed: bool, end: u64) -> Order
     }
 }
 
+/// Whether the last segment is as the close that wrote `manifest` left it.
+pub(super) fn is_as_closed(last: &Segment, file: &File, manifest: &Manifest) -> Result<bool> {
+    let age = compare_last(manifest, last.mark.sealed, last.mark.synced.offset);
+    Ok(age == Ordering::Equal && last.ends_at_mark(file)?)
+}
+
 /// The segments with a sound head that were begun after `manifest` was written.
 pub(super) fn later_segments(folder: &Folder, manifest: &Manifest) -> Result<Vec<Segment>> {
     let mut later = Vec::new();
     for number in folder.numbers(Role::Segment)? {
-        if number / 2 > manifest.next_file && u32::try_from(number).is_ok() {
+        if number / 2 > manifest.summary.next_file && u32::try_from(number).is_ok() {
             later
                 .extend(Report::default().note(Segment::open(folder, Role::Segment.file(number)))?);
         }
@@ -40,7 +48,9 @@ pub(super) fn later_segments(folder: &Folder, manifest: &Manifest) -> Result<Vec
 pub(super) fn is_outdated(folder: &Folder, manifest: &Manifest) -> Result<bool> {
     let header = folder.state();
     let spare = Report::default().note(Manifest::read(folder, SPARE))?;
-    if spare.is_some_and(|spare| spare.saves(&header) > manifest.saves(&header)) {
+    if spare.is_some_and(|spare| {
+        spare.summary.saves_since_close(&header) > manifest.summary.saves_since_close(&header)
+    }) {
         return Ok(true);
     }
     let took_writes = |it: &Segment| !it.mark.sealed && it.head(Position::START.offset).is_some();

@@ -5,18 +5,25 @@ use std::sync::atomic::Ordering;
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
+use super::changes::{Changes, SegmentWriter};
 use super::engine::Engine;
-use super::keys::Location;
-use super::kv::check_sizes;
-use super::litter::Drafts;
-use super::manifest::Part;
+use super::files::Drafts;
+use super::manifest::SegmentId;
 use super::record::Body;
-use super::reserve::Load;
-use super::table::{Row, SegmentWriter};
-use super::write::Changes;
+use super::table::{OnDamage, Row, Table};
+use super::usage::Usage;
+use super::writer::Writer;
 use crate::durable::Handle;
 use crate::error::{Error, Result};
 use crate::platform::{STRIPES, stripe};
+
+pub(super) const MAX_KEY: usize = 1 << 16;
+pub(super) const MAX_VALUE: usize = 1 << 31;
+
+pub(super) fn check_sizes(key: &[u8], value: &[u8]) -> Result<()> {
+    Error::check_size("a key", key.len() as u64, MAX_KEY as u64)?;
+    Error::check_size("a value", value.len() as u64, MAX_VALUE as u64)
+}
 
 /// Puts and deletes that become visible, and survive a crash, all together or not at all.
 ///
@@ -40,7 +47,7 @@ use crate::platform::{STRIPES, stripe};
 #[must_use = "nothing is written unless the batch is committed"]
 pub struct WriteBatch<'a> {
     handle: &'a Handle<Engine>,
-    engine: &'a Engine,
+    writer: &'a Writer,
     buffers: [CachePadded<Mutex<Changes>>; STRIPES],
     spilled: Mutex<Spilled<'a>>,
     /// Last, so that the files are gone before another batch can begin.
@@ -49,15 +56,15 @@ pub struct WriteBatch<'a> {
 
 /// What is on disk already, in segments that `CURRENT` does not name.
 struct Spilled<'a> {
-    /// Writes the last of `parts`.
-    writer: Option<SegmentWriter>,
-    parts: Vec<Part>,
+    /// Writes the last of `segments`.
+    last: Option<SegmentWriter>,
+    segments: Vec<(SegmentId, Usage)>,
     count: u64,
     put_bytes: u64,
     drafts: Drafts<'a>,
 }
 
-struct Turn<'a>(&'a Engine);
+struct Turn<'a>(&'a Writer);
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
@@ -67,22 +74,22 @@ impl Drop for Turn<'_> {
 
 impl<'a> WriteBatch<'a> {
     pub(super) fn new(handle: &'a Handle<Engine>) -> Result<Self> {
-        let engine = handle.writing()?;
-        engine.folder.check_writable()?;
-        if engine.batch_open.swap(true, Ordering::Acquire) {
+        let writer = handle.writer()?;
+        writer.view.folder().check_writable()?;
+        if writer.batch_open.swap(true, Ordering::Acquire) {
             return Err(Error::BatchOpen);
         }
-        let drafts = engine.litter.drafts();
+        let drafts = writer.files.drafts();
         let spilled =
-            Spilled { writer: None, parts: Vec::new(), count: 0, put_bytes: 0, drafts }.into();
-        Ok(Self { handle, engine, buffers: Default::default(), spilled, _turn: Turn(engine) })
+            Spilled { last: None, segments: Vec::new(), count: 0, put_bytes: 0, drafts }.into();
+        Ok(Self { handle, writer, buffers: Default::default(), spilled, _turn: Turn(writer) })
     }
 
     /// Adds a put. After an error this one is not in the batch, and all others still are.
     pub fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
         check_sizes(key, value)?;
-        let mut blobs = self.handle.writing()?.litter.drafts();
-        let body = self.engine.encode(value, &mut blobs)?;
+        let mut blobs = self.handle.writer()?.files.drafts();
+        let body = self.writer.encoder.encode(value, &mut blobs)?;
         self.add(key, &body)?;
         if body.blob().is_some() {
             self.spilled.lock().drafts.absorb(&mut blobs);
@@ -99,50 +106,42 @@ impl<'a> WriteBatch<'a> {
 
     fn add(&self, key: &[u8], body: &Body) -> Result<()> {
         let buffer = &mut *self.buffers[stripe() % STRIPES].lock();
-        if buffer.len() >= self.engine.blob_size() as u64 {
-            self.retrying(buffer.put_bytes == 0, || self.spill(buffer))?;
+        if buffer.len() >= self.writer.encoder.blob_size() as u64 {
+            self.retrying(buffer.put_bytes() == 0, || self.spill(buffer))?;
         }
-        buffer.push(self.engine, key, body);
+        buffer.push(self.writer.view.keys(), key, body);
         Ok(())
     }
 
     /// Deletes may spend the reserve of disk space.
     fn retrying(&self, only_deletes: bool, mut step: impl FnMut() -> Result<()>) -> Result<()> {
-        if only_deletes { self.engine.making_room(step) } else { step() }
+        if only_deletes { self.writer.making_room(step) } else { step() }
     }
 
     fn spill(&self, buffer: &mut Changes) -> Result<()> {
-        let (engine, records) = (self.engine, buffer.records());
-        let Spilled { writer, parts, count, put_bytes, drafts } = &mut *self.spilled.lock();
-        if buffer.put_bytes > 0 {
-            engine.reserve.admit(buffer.put_bytes, || {
-                let load = engine.load(&engine.state.lock());
-                Load {
-                    live_bytes: load.live_bytes + *put_bytes,
-                    records: load.records + *count,
-                    ..load
-                }
-            })?;
+        let Spilled { last, segments, count, put_bytes, drafts } = &mut *self.spilled.lock();
+        if buffer.put_bytes() > 0 {
+            self.writer.reserve.admit_to_batch(buffer.put_bytes(), *put_bytes, *count)?;
         }
-        let size = engine.reserve.segment_size();
-        if let Some(full) = writer.as_mut().filter(|it| it.appender.is_full_for(buffer.len(), size))
-        {
+        let size = self.writer.reserve.segment_size();
+        if let Some(full) = last.as_mut().filter(|it| it.appender.is_full_for(buffer.len(), size)) {
             full.seal(0)?;
-            *writer = None;
+            *last = None;
         }
-        let writer = match writer {
-            Some(writer) => writer,
+        let last = match last {
+            Some(last) => last,
             none => {
-                let part = engine.new_part(&mut engine.state.lock(), true)?;
-                let appender = drafts.create(part.name(), part.identity)?;
-                parts.push(part);
-                none.insert(SegmentWriter::new(part.number, appender))
+                let id = self.writer.catalog.new_segment(true)?;
+                let appender = drafts.create(id.name(), id.identity)?;
+                segments.push((id, Usage::default()));
+                none.insert(SegmentWriter::new(id.number, appender))
             }
         };
-        writer.append(&records, &buffer.rows)?;
-        parts.last_mut().into_iter().for_each(|part| part.count(Row::all(&buffer.rows)));
-        *count += buffer.count;
-        *put_bytes += buffer.put_bytes;
+        last.append(buffer)?;
+        if let Some((_, usage)) = segments.last_mut() {
+            usage.add_written(Row::all(buffer.rows()));
+        }
+        (*count, *put_bytes) = (*count + buffer.count(), *put_bytes + buffer.put_bytes());
         buffer.clear();
         Ok(())
     }
@@ -158,50 +157,36 @@ impl<'a> WriteBatch<'a> {
     /// After an error none of the batch is there, unless what failed was a sync. Then all or none
     /// is there once the store is reopened.
     pub fn commit(self) -> Result<()> {
-        let engine = self.handle.writing()?;
-        let buffers = self.buffers.iter().map(|buffer| buffer.lock()).filter(|it| it.count > 0);
-        if self.spilled.lock().parts.is_empty() {
+        let writer = self.handle.writer()?;
+        let buffers = self.buffers.iter().map(|buffer| buffer.lock()).filter(|it| it.count() > 0);
+        if self.spilled.lock().segments.is_empty() {
             let mut all = Changes::default();
-            buffers.for_each(|buffer| all.absorb(&buffer));
+            for buffer in buffers {
+                all.absorb(&buffer);
+            }
             let drafts = &mut self.spilled.lock().drafts;
-            self.retrying(all.put_bytes == 0, || {
-                engine.commit(&mut engine.state.lock(), &all, drafts)
-            })?;
-            return self.handle.after_writing(all.count);
+            self.retrying(all.put_bytes() == 0, || writer.head.lock().commit(&all, drafts))?;
+            return self.handle.after_writing(all.count());
         }
 
         for mut buffer in buffers {
-            self.retrying(buffer.put_bytes == 0, || self.spill(&mut buffer))?;
+            self.retrying(buffer.put_bytes() == 0, || self.spill(&mut buffer))?;
         }
         let spilled = &mut *self.spilled.lock();
         self.retrying(spilled.put_bytes == 0, || self.commit_spilled(spilled))?;
         self.handle.after_writing(spilled.count)
     }
 
-    fn commit_spilled(&self, Spilled { writer, parts, drafts, .. }: &mut Spilled) -> Result<()> {
-        let engine = self.engine;
-        writer.as_mut().map_or(Ok(()), |writer| writer.seal(0))?;
-        *writer = None;
-        engine.begin_change()?;
-        engine.folder.dir().sync()?;
-        let tables = parts.iter().map(|part| engine.table(part)).collect::<Result<Vec<_>>>()?;
-        let mut state = engine.state.lock();
-        engine.seal_active(&mut state)?;
-        engine.enter_batch(
-            &mut state,
-            Location::new(parts[0].number.into(), 0),
-            &tables,
-            |state| {
-                engine.save(state, |manifest| {
-                    manifest.extend(parts);
-                    manifest.base = None;
-                })?;
-                drafts.keep();
-                Ok(())
-            },
-        )?;
-        engine.judge(&mut state);
-        Ok(())
+    fn commit_spilled(&self, Spilled { last, segments, drafts, .. }: &mut Spilled) -> Result<()> {
+        if let Some(last) = last {
+            last.seal(0)?;
+        }
+        *last = None;
+        let folder = self.writer.view.folder();
+        folder.dir().sync()?;
+        let tables = segments.iter().map(|(id, _)| Table::open(folder, id.name(), OnDamage::Fail));
+        let tables = tables.collect::<Result<Vec<_>>>()?;
+        self.writer.head.lock().commit_segments(segments, &tables, drafts)
     }
 }
 

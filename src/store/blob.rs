@@ -7,9 +7,9 @@
 use std::sync::Arc;
 
 use super::codec::compress;
-use super::litter::Drafts;
-use super::read::inline_value;
+use super::files::Drafts;
 use super::record::{BlobRef, Body, Form};
+use super::stored::inline_value;
 use crate::error::{Flaw, Result};
 use crate::folder::{Folder, Role};
 use crate::options::Compression;

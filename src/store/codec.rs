@@ -72,7 +72,23 @@ pub(super) fn decompress(body: &Body, dictionary: Option<&Dictionary>) -> Option
 pub(super) enum Dictionary {}
 
 #[cfg(feature = "zstd")]
-pub(super) use zstd_impl::{Dictionary, Samples};
+pub(super) use zstd_impl::Dictionary;
+
+/// Gathers small values to train a dictionary on.
+#[derive(Debug, Default)]
+pub(super) struct Trainer(#[cfg(feature = "zstd")] parking_lot::Mutex<zstd_impl::Samples>);
+
+impl Trainer {
+    /// Returns a dictionary at most once, when it has been shown enough.
+    pub(super) fn add(&self, value: &[u8], compression: Compression) -> Option<Vec<u8>> {
+        #[cfg(feature = "zstd")]
+        if let Compression::Zstd { .. } = compression {
+            return self.0.try_lock()?.add(value);
+        }
+        let _ = (value, compression);
+        None
+    }
+}
 
 #[cfg(feature = "zstd")]
 mod zstd_impl {

@@ -5,11 +5,11 @@ use std::fmt;
 use std::io::Read;
 use std::str::FromStr;
 
+use super::changes::Changes;
 use super::engine::{Engine, store_methods};
-use super::litter::Drafts;
+use super::files::Drafts;
 use super::reader::Reader;
 use super::record::Body;
-use super::write::Changes;
 use crate::durable::{Handle, impl_store};
 use crate::error::Result;
 use crate::report::Report;
@@ -115,9 +115,10 @@ impl ContentStore {
     /// [`Source`](crate::Error::Source) if `data` fails, and [`Io`](crate::Error::Io) if the disk
     /// does. Then nothing is left, unless what failed was the last sync.
     pub fn put(&self, data: impl Read) -> Result<Digest> {
-        let engine = self.engine.writing()?;
-        let (mut hasher, mut drafts) = (blake3::Hasher::new(), engine.litter.drafts());
-        let body = engine.encode_stream(data, &mut drafts, |piece| _ = hasher.update(piece))?;
+        let writer = self.engine.writer()?;
+        let (mut hasher, mut drafts) = (blake3::Hasher::new(), writer.files.drafts());
+        let body =
+            writer.encoder.encode_stream(data, &mut drafts, |piece| _ = hasher.update(piece))?;
         let digest = Digest(hasher.finalize().into());
         self.add(&mut [(digest, body, drafts)]).map(|()| digest)
     }
@@ -129,31 +130,35 @@ impl ContentStore {
     /// Those of [`put`](Self::put), and [`TooLarge`](crate::Error::TooLarge) if the objects that
     /// get no file of their own have more than 1.5 GiB together.
     pub fn put_batch(&self, objects: &[impl AsRef<[u8]>]) -> Result<Vec<Digest>> {
-        let engine = self.engine.writing()?;
+        let writer = self.engine.writer()?;
         let mut incoming = Vec::with_capacity(objects.len());
         for object in objects.iter().map(AsRef::as_ref) {
-            let mut drafts = engine.litter.drafts();
-            incoming.push((Digest::of(object), engine.encode(object, &mut drafts)?, drafts));
+            let mut drafts = writer.files.drafts();
+            incoming.push((
+                Digest::of(object),
+                writer.encoder.encode(object, &mut drafts)?,
+                drafts,
+            ));
         }
         self.add(&mut incoming)?;
         Ok(incoming.iter().map(|(digest, ..)| *digest).collect())
     }
 
     fn add<'a>(&'a self, incoming: &mut [Incoming<'a>]) -> Result<()> {
-        let (engine, mut seen) = (self.engine.writing()?, HashSet::new());
-        let (mut changes, mut kept) = (Changes::default(), engine.litter.drafts());
+        let (writer, mut seen) = (self.engine.writer()?, HashSet::new());
+        let (mut changes, mut kept) = (Changes::default(), writer.files.drafts());
         // Under the lock, so that of threads that race one stores it.
-        let mut state = engine.state.lock();
+        let mut head = writer.head.lock();
         for (digest, body, drafts) in &mut *incoming {
             // A copy that is seen to be damaged is replaced.
             let found = Report::default().note(self.get(digest))?.flatten();
             if found.is_none() && seen.insert(*digest) {
-                changes.push(engine, &digest.0, body);
+                changes.push(writer.view.keys(), &digest.0, body);
                 kept.absorb(drafts);
             }
         }
-        engine.commit(&mut state, &changes, &mut kept)?;
-        drop(state);
+        head.commit(&changes, &mut kept)?;
+        drop(head);
         // Also if all were there: the thread that stored them may not have synced them yet.
         self.engine.after_writing(incoming.len() as u64)
     }
@@ -164,28 +169,26 @@ impl ContentStore {
     ///
     /// [`Damaged`](crate::Error::Damaged) if it is. In a large object the [`Reader`] finds that out.
     pub fn get(&self, digest: &Digest) -> Result<Option<Reader>> {
-        let engine = self.engine.reading()?;
-        engine.find(&digest.0, |stored| engine.reader(stored))
+        let view = self.engine.view()?;
+        view.find(&digest.0, |stored| view.reader(stored))
     }
 
     /// Whether there is an object with the hash `digest`.
     pub fn contains(&self, digest: &Digest) -> Result<bool> {
-        self.engine.reading()?.contains(&digest.0)
+        self.engine.view()?.contains(&digest.0)
     }
 
     /// Removes an object, however often it was put, and says whether it was there. Compaction
     /// frees its space.
     pub fn delete(&self, digest: &Digest) -> Result<bool> {
-        let found = self.engine.writing()?.delete(&digest.0)?;
+        let found = self.engine.writer()?.delete(&digest.0)?;
         self.engine.after_writing(1).map(|()| found)
     }
 
     /// Each digest with the size of its object, in no useful order. Each object that is there
     /// throughout comes exactly once. No lock is held, so the loop may write.
     pub fn list(&self) -> impl Iterator<Item = Result<(Digest, u64)>> + '_ {
-        self.engine.iterate(|engine| {
-            engine.each(|stored| Ok((Digest(stored.sized_key()?), stored.value_len()?)))
-        })
+        self.engine.each(|_, stored| Ok((Digest(stored.sized_key()?), stored.value_len()?)))
     }
 }
 

@@ -1,28 +1,24 @@
-//! What an open store is made of, and the thread that compacts it.
+//! An open store: what reads it, and unless it is read-only, what writes it.
 
-use std::collections::HashSet;
-use std::ops::Deref;
-use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
-use std::sync::{Arc, OnceLock};
-use std::thread::JoinHandle;
+use std::path::Path;
+use std::sync::Arc;
 
-use parking_lot::Mutex;
-
-use super::codec::Dictionary;
-use super::compact::Need;
-use super::keys::Keys;
-use super::litter::Litter;
-use super::manifest::{CURRENT, LastSegment, Manifest};
-use super::reserve::Reserve;
-use super::table::SegmentWriter;
-use crate::durable::{Durable, Handle, SyncGate};
-use crate::error::Result;
-use crate::folder::{Folder, Intent, Kind};
-use crate::index::TrieStats;
+use super::manifest::{CURRENT, Manifest};
+use super::rewrite::Compaction;
+use super::source::Source;
+use super::stored::Stored;
+use super::table::OnDamage;
+use super::usage::Totals;
+use super::view::View;
+use super::writer::Writer;
+use super::{backup, recover, repair, verify};
+use crate::durable::{Durable, Handle, back_up};
+use crate::error::{Error, Result};
+use crate::folder::{Folder, Intent, Kind, Schema};
+use crate::mapped::TrieStats;
 use crate::options::Options;
-use crate::report::{Recovery, Report};
-use crate::segment::Position;
-use crate::sys::{self, Access, Dir, File};
+use crate::report::{Backup, Recovery, Report};
+use crate::sys::Dir;
 
 /// The size of a [`KvStore`](crate::KvStore), [`ObjectStore`](crate::ObjectStore) or
 /// [`ContentStore`](crate::ContentStore).
@@ -47,222 +43,153 @@ pub struct StoreStats {
 }
 
 #[derive(Debug)]
-pub(super) struct Core {
-    pub(super) folder: Arc<Folder>,
-    pub(super) options: Options,
-    pub(super) keys: Keys,
-    pub(super) litter: Litter,
-    pub(super) reserve: Reserve,
-    /// Held to append, and to change the trie or the manifest.
-    pub(super) state: Mutex<State>,
-    /// Held throughout a compaction or an adoption, and taken before `state`.
-    pub(super) compacting: Mutex<()>,
-    /// A [`Need`].
-    pub(super) need: AtomicU8,
-    pub(super) gate: SyncGate,
-    pub(super) dictionary: OnceLock<Option<Dictionary>>,
-    #[cfg(feature = "zstd")]
-    pub(super) samples: Mutex<super::codec::Samples>,
-    pub(super) batch_open: AtomicBool,
-    /// Damaged records do not stop this handle's work.
-    pub(super) repairing: bool,
-    pub(super) recovery: Option<Recovery>,
+pub(super) struct Engine {
+    view: Arc<View>,
+    writer: Option<Writer>,
+    options: Options,
+    recovery: Option<Recovery>,
 }
 
-#[derive(Debug, Default)]
-pub(super) struct State {
-    pub(super) manifest: Manifest,
-    /// The last segment, unless it is sealed.
-    pub(super) active: Option<SegmentWriter>,
-    /// Where it ended at open, if the rows before that have not been read.
-    pub(super) unlisted: Option<Position>,
-    /// Garbage since the need for compaction was last judged.
-    pub(super) new_garbage: u64,
-    pub(super) compaction_error: Option<String>,
-    /// Segments that automatic compaction leaves alone, as it has met damage there.
-    pub(super) unfit: HashSet<u32>,
-    /// A caller is compacting or adopting, and writers must not queue up behind that.
-    pub(super) by_hand: bool,
-}
-
-impl State {
-    /// Counts `bytes` of a segment as dead.
-    pub(super) fn bury(&mut self, segment: u32, bytes: u64) {
-        if let Some(part) = self.manifest.part_mut(segment) {
-            part.dead = part.dead.saturating_add(bytes).min(part.bytes.max(1));
-            self.new_garbage = self.new_garbage.saturating_add(bytes);
-        }
+impl Engine {
+    pub(super) fn open(dir: Dir, kind: Kind, intent: Intent, options: &Options) -> Result<Self> {
+        let folder = Folder::open(dir, Schema::sized(kind, 0, 0), intent)?;
+        let view = Arc::new(View::new(folder.into(), options));
+        let (writer, recovery) = match intent {
+            Intent::Read => recover::open_reader(&view).map(|()| (None, None))?,
+            Intent::Repair => {
+                repair::repair(&view, options).map(|(writer, done)| (Some(writer), Some(done)))?
+            }
+            _ => recover::open_writer(&view, options).map(|(writer, done)| (Some(writer), done))?,
+        };
+        view.folder().announce()?;
+        Ok(Self { view, writer, options: options.clone(), recovery })
     }
-}
 
-impl Core {
+    /// Opens another store of this type.
+    fn open_other(&self, dir: Dir, intent: Intent) -> Result<Self> {
+        Self::open(dir, self.view.folder().identity().schema.kind, intent, &self.options)
+    }
+
+    fn writer(&self) -> Result<&Writer> {
+        self.writer.as_ref().ok_or(Error::ReadOnly)
+    }
+
+    pub(super) fn source(&self) -> Source<'_> {
+        Source { view: &self.view, catalog: self.writer.as_ref().map(|writer| &*writer.catalog) }
+    }
+
     pub(super) fn len(&self) -> u64 {
-        self.keys.len()
+        self.view.keys().len()
     }
 
     pub(super) fn recovery(&self) -> Option<&Recovery> {
         self.recovery.as_ref()
     }
 
-    pub(super) fn manifest(&self) -> Result<Manifest> {
-        match self.folder.access() {
-            Access::Read => Manifest::read(&self.folder, CURRENT),
-            Access::Write => Ok(self.state.lock().manifest.clone()),
-        }
+    pub(super) fn verify(&self) -> Result<Report> {
+        let _pin = self.writer.as_ref().map(|writer| writer.files.pin());
+        verify::verify(self.source())
     }
 
-    /// Changes the manifest, on disk and then in memory, and returns its files.
-    pub(super) fn save(
-        &self,
-        state: &mut State,
-        change: impl FnOnce(&mut Manifest),
-    ) -> Result<Vec<File>> {
-        self.folder.begin_write()?;
-        let mut manifest = state.manifest.clone();
-        change(&mut manifest);
-        manifest.last = match &state.active {
-            Some(active) => LastSegment::Open { synced: active.appender.synced().offset },
-            None => LastSegment::Sealed,
-        };
-        let files = manifest.write(&self.folder)?;
-        state.manifest = manifest;
-        self.judge(state);
-        Ok(files)
+    pub(super) fn backup(&self, dest: &Path) -> Result<Backup> {
+        let intent = Intent::Backup(self.view.folder().identity().for_backup()?);
+        let (source, copy) = (self.source(), self.open_other(intent.open_dir(dest)?, intent)?);
+        let (ours, theirs) = (
+            self.writer.as_ref().filter(|_| self.view.folder().check_writable().is_ok()),
+            copy.writer()?,
+        );
+        let check = |update| backup::check_update(source, theirs, update);
+        back_up(
+            &copy,
+            copy.view.folder(),
+            || backup::origin(source),
+            check,
+            || backup::update(source, ours, theirs),
+        )
     }
 
-    /// For a step after the point of no return. If it fails, only a recovery can finish it.
-    pub(super) fn or_poison<T>(&self, result: Result<T>) -> Result<T> {
-        result.inspect_err(|error| self.folder.dir().poison(error))
+    pub(super) fn adopt(&self, dir: &Path) -> Result<Compaction> {
+        self.view.folder().check_writable()?;
+        backup::adopt(
+            self.writer()?,
+            self.open_other(Intent::Read.open_dir(dir)?, Intent::Read)?.source(),
+        )
     }
 
     pub(super) fn stats(&self) -> Result<StoreStats> {
-        let manifest = self.manifest()?;
-        let (live_bytes, garbage_bytes) = super::compact::totals(manifest.parts());
+        let (folder, mut totals) = (self.view.folder(), Totals::default());
+        let listed = match &self.writer {
+            Some(writer) => writer.catalog.listed(),
+            None => Manifest::read_with_usages(folder, CURRENT)
+                .map(|(it, usages)| it.listed(&usages).collect())?,
+        };
+        for segment in &listed {
+            totals.add(&segment.usage);
+        }
         Ok(StoreStats {
             len: self.len(),
-            bytes_on_disk: self.folder.allocated()?,
-            live_bytes,
-            garbage_bytes,
-            segments: manifest.parts().len() as u64,
-            trie: self.keys.0.stats()?,
-            compaction_error: self.state.lock().compaction_error.clone(),
+            bytes_on_disk: folder.allocated()?,
+            live_bytes: totals.live,
+            garbage_bytes: totals.garbage,
+            segments: listed.len() as u64,
+            trie: self.view.keys().stats()?,
+            compaction_error: self.writer.as_ref().and_then(|writer| writer.compactor.error()),
         })
-    }
-}
-
-impl Durable for Core {
-    fn folder(&self) -> Option<&Folder> {
-        Some(&self.folder)
-    }
-
-    fn open_read_only(&self, dir: Dir) -> Result<Self> {
-        Self::open(dir, self.folder.identity().schema.kind, Intent::Read, &self.options)
-    }
-
-    fn flush(&self) -> Result<()> {
-        self.gate.pass(|| {
-            let sync = self.state.lock().active.as_mut().and_then(|it| it.appender.begin_sync());
-            // After the look, as a seal that failed may have left nothing to sync.
-            self.folder.dir().check_healthy()?;
-            let Some(sync) = sync else { return Ok(()) };
-            sync.run()?;
-            self.state.lock().active.as_mut().map(|active| active.appender.finish_sync(&sync));
-            Ok(())
-        })
-    }
-
-    fn close(&self) -> Result<()> {
-        let Some(folder) = self.written_folder()? else { return Ok(()) };
-        self.with_reserve(|| self.finish(folder))
-    }
-}
-
-impl Core {
-    fn finish(&self, folder: &Folder) -> Result<()> {
-        self.keys.0.begin_write()?;
-        let state = &mut *self.state.lock();
-        state.active.as_mut().map_or(Ok(()), |active| active.appender.settle())?;
-        self.litter.sweep()?;
-        // Once compaction has dropped what was deleted, the tables are short and this is quick.
-        let (live, dead) = super::compact::totals(state.manifest.parts());
-        if self.keys.0.is_sparse() && dead <= live && !self.repairing {
-            self.rebuild(state, 0, &mut Report::default())?;
-        }
-        self.save(state, |_| ())?.iter().for_each(File::mark_changed);
-        folder.close(self.keys.0.park()?)
-    }
-}
-
-#[derive(Debug)]
-pub(super) struct Engine {
-    core: Arc<Core>,
-    /// Runs only while there is something to compact.
-    compactor: Mutex<Option<JoinHandle<()>>>,
-    closing: Arc<AtomicBool>,
-}
-
-impl Engine {
-    pub(super) fn open(dir: Dir, kind: Kind, intent: Intent, options: &Options) -> Result<Self> {
-        let core = Arc::new(Core::open(dir, kind, intent, options)?);
-        Ok(Self { core, compactor: Mutex::default(), closing: Arc::default() })
-    }
-
-    #[cold]
-    fn start_compacting(&self, need: u8) {
-        let mut helps = need == Need::Urgent as u8;
-        if let Some(mut compactor) = self.compactor.try_lock()
-            && compactor.as_ref().is_none_or(JoinHandle::is_finished)
-        {
-            let (core, closing) = (self.core.clone(), self.closing.clone());
-            let run = move || while core.compact_as_needed() && !closing.load(Ordering::Relaxed) {};
-            *compactor = sys::spawn(self.folder.path(), "lanetrie-compact", run).ok();
-            helps |= compactor.is_none();
-        }
-        if helps {
-            self.core.compact_as_needed();
-        }
-    }
-}
-
-impl Handle<Engine> {
-    /// Comes after `count` writes, with no lock held.
-    pub(super) fn after_writing(&self, count: u64) -> Result<()> {
-        self.wrote(count)?;
-        let engine = self.opened();
-        match engine.need.load(Ordering::Relaxed) {
-            need if need == Need::None as u8 => {}
-            need => engine.start_compacting(need),
-        }
-        Ok(())
-    }
-}
-
-impl Deref for Engine {
-    type Target = Core;
-
-    #[inline]
-    fn deref(&self) -> &Core {
-        &self.core
     }
 }
 
 impl Durable for Engine {
     fn folder(&self) -> Option<&Folder> {
-        Some(&self.core.folder)
+        Some(self.view.folder())
     }
 
     fn open_read_only(&self, dir: Dir) -> Result<Self> {
-        Self::open(dir, self.folder.identity().schema.kind, Intent::Read, &self.options)
+        self.open_other(dir, Intent::Read)
     }
 
     fn flush(&self) -> Result<()> {
-        self.core.flush()
+        self.writer.as_ref().map_or(Ok(()), |writer| writer.head.flush())
     }
 
     fn close(&self) -> Result<()> {
-        self.closing.store(true, Ordering::Relaxed);
-        let _ = self.compactor.lock().take().map(JoinHandle::join);
-        self.core.close()
+        let Some(writer) = &self.writer else { return Ok(()) };
+        writer.compactor.stop();
+        if self.written_folder()?.is_none() {
+            return Ok(());
+        }
+        // Once compaction has dropped what was deleted, the tables are short and this is quick.
+        let Totals { live, garbage } = writer.catalog.totals();
+        if self.view.keys().is_sparse() && garbage <= live {
+            recover::rebuild(writer, 0, OnDamage::Fail, &mut Report::default())?;
+        }
+        writer.close()
+    }
+}
+
+impl Handle<Engine> {
+    #[inline(always)]
+    pub(super) fn view(&self) -> Result<&View> {
+        Ok(&self.reading()?.view)
+    }
+
+    #[inline]
+    pub(super) fn writer(&self) -> Result<&Writer> {
+        self.writing()?.writer()
+    }
+
+    /// What `open` makes of each key's record.
+    pub(super) fn each<'a, T: 'a>(
+        &'a self,
+        open: impl Fn(&View, &Stored) -> Result<T> + 'a,
+    ) -> impl Iterator<Item = Result<T>> + 'a {
+        self.iterate(move |engine| engine.view.each(move |stored| open(&engine.view, stored)))
+    }
+
+    /// Comes after `count` writes, with no lock held.
+    pub(super) fn after_writing(&self, count: u64) -> Result<()> {
+        self.wrote(count)?;
+        self.writer()?.compactor.after_writing();
+        Ok(())
     }
 }
 
@@ -293,13 +220,13 @@ macro_rules! store_methods {
         ///
         /// [`Damaged`](crate::Error::Damaged) if a record that must be moved is. Nothing is lost.
         pub fn compact(&self) -> crate::Result<crate::Compaction> {
-            self.engine.writing()?.compact(None)
+            self.engine.writer()?.compactor.compact(None)
         }
 
         /// As [`compact`](Self::compact), for the segments with the most garbage, until their
         /// live data would pass `bytes`. It takes at least one, if any has garbage.
         pub fn compact_part(&self, bytes: u64) -> crate::Result<crate::Compaction> {
-            self.engine.writing()?.compact(Some(bytes))
+            self.engine.writer()?.compactor.compact(Some(bytes))
         }
 
         /// Takes over the compaction of a backup, so that the work can be done elsewhere: make a

@@ -8,11 +8,13 @@
 //! The batch's entries are told by their locations: they lie at the end of one segment, or in the
 //! segments with odd numbers from some number on.
 
-use crate::error::Result;
-use crate::index::MappedTrie;
-use crate::lanes::acquire;
-use crate::platform::{Ordering, fence};
-use crate::trie::{Fixed, Seeds};
+use std::sync::Arc;
+
+use crate::error::{Error, Result};
+use crate::folder::{Folder, State};
+use crate::mapped::{Fixed, MappedTrie, Reuse, Seeds, TrieStats};
+use crate::options::Options;
+use crate::report::Report;
 
 /// A key's hash. Keys with the same one are told apart by reading them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -67,8 +69,8 @@ enum Word {
     Len,
     /// The end of the segment that is being appended to.
     Tail,
-    /// The end of the append that is being entered, or zero.
-    Entering,
+    /// The end of the append that is being applied, or zero.
+    Applying,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,46 +80,120 @@ pub(super) enum Phase {
     Shown = 2,
 }
 
+/// What the short way of a lookup finds.
+pub(super) enum Lookup {
+    Absent,
+    /// The first of [`Keys::visible`].
+    At(Location),
+    /// A batch or damage is in the way.
+    Unsure,
+}
+
 #[derive(Debug)]
-pub(super) struct Keys(pub(super) MappedTrie<Fixed<Fingerprint, u64>>);
+pub(super) struct Keys(MappedTrie<Fixed<Fingerprint, u64>>);
 
 impl Keys {
-    /// The first fence keeps the search before it, and the second the one after it.
-    #[inline(always)]
-    fn load(&self, word: Word) -> u64 {
-        fence(Ordering::Acquire);
-        self.0.trie().shared(word as usize).map_or(0, acquire)
+    pub(super) fn new(folder: &Arc<Folder>, options: &Options) -> Self {
+        Self(MappedTrie::new(folder, Fixed::new(), Reuse::AtOnce, options))
     }
 
-    /// Whoever sees a later change of the trie sees this too.
+    /// For a reader.
+    pub(super) fn open(&self, header: &State) -> Result<()> {
+        self.0.open(header)
+    }
+
+    /// For a writer. Says whether the trie is as a close left it; if not, it must start over.
+    pub(super) fn open_derived(&self, header: &State) -> Result<bool> {
+        Ok(self.0.open_derived(header)? && self.is_at_rest())
+    }
+
+    /// Empties the trie, and begins a rebuild.
+    pub(super) fn start_over(&self) -> Result<()> {
+        self.0.start_over()
+    }
+
+    pub(super) fn begin_rebuild(&self) -> Result<()> {
+        self.0.begin_rebuild()
+    }
+
+    pub(super) fn finish_rebuild(&self, tail: Location) {
+        self.set_tail(tail);
+        self.turn_to(Phase::Done);
+        self.0.finish_rebuild();
+    }
+
+    /// Comes before every change.
+    #[inline]
+    pub(super) fn begin_write(&self) -> Result<()> {
+        self.0.begin_write()
+    }
+
+    /// After this, [`Self::relocate`] works on a full disk.
+    pub(super) fn spare_a_page(&self) -> Result<()> {
+        self.0.spare_a_page()
+    }
+
+    pub(super) fn close(&self, folder: &Folder) -> Result<()> {
+        self.0.close(folder, |_| ())
+    }
+
+    pub(super) fn is_sparse(&self) -> bool {
+        self.0.is_sparse()
+    }
+
+    pub(super) fn verify(&self, report: &mut Report) -> Result<()> {
+        self.0.verify(report).map(drop)
+    }
+
+    pub(super) fn stats(&self) -> Result<TrieStats> {
+        self.0.stats()
+    }
+
+    pub(super) fn count_damage(&self) -> Error {
+        self.0.count_damage()
+    }
+
+    /// Each fingerprint once, in no useful order.
+    pub(super) fn fingerprints(&self) -> impl Iterator<Item = Result<Fingerprint>> {
+        self.0.keys().map(|key| key.map(|key| Fingerprint(bytemuck::pod_read_unaligned(&key))))
+    }
+
+    /// Starts loading what changes under a few fingerprints will touch.
+    pub(super) fn prefetch(&self, fingerprints: impl Iterator<Item = Fingerprint>) {
+        self.0.prefetch(fingerprints.map(|fingerprint| fingerprint.0));
+    }
+
+    #[inline(always)]
+    fn load(&self, word: Word) -> u64 {
+        self.0.shared(word as usize)
+    }
+
     fn store(&self, word: Word, value: u64) {
-        self.0.trie().shared(word as usize).inspect(|word| word.store(value, Ordering::Release));
-        fence(Ordering::Release);
+        self.0.share(word as usize, value);
     }
 
     #[inline]
     pub(super) fn fingerprint(&self, key: &[u8]) -> Fingerprint {
-        Fingerprint::of(key, self.0.trie().seeds())
+        Fingerprint::of(key, self.0.seeds())
     }
 
-    /// The first of [`Self::visible`], unless a batch or damage is in the way.
     #[inline(always)]
-    pub(super) fn glance(&self, fingerprint: Fingerprint) -> Option<Option<Location>> {
-        let (turn, mut word) = (self.load(Word::Turn), [0; 8]);
-        let found = self
-            .0
-            .glance(&fingerprint.0, &mut word)
-            .or_else(|| self.0.get(&fingerprint.0, &mut word).ok())?;
-        let location = found.then(|| Location::from_word(u64::from_le_bytes(word)));
-        (turn.is_multiple_of(4) && self.load(Word::Turn) == turn).then_some(location)
+    pub(super) fn first(&self, fingerprint: Fingerprint) -> Lookup {
+        let (turn, key, mut word) = (self.load(Word::Turn), &fingerprint.0, [0; 8]);
+        match self.0.try_get(key, &mut word).or_else(|| self.0.get(key, &mut word).ok()) {
+            _ if !turn.is_multiple_of(4) || self.load(Word::Turn) != turn => Lookup::Unsure,
+            Some(true) => Lookup::At(Location::from_word(u64::from_le_bytes(word))),
+            Some(false) => Lookup::Absent,
+            None => Lookup::Unsure,
+        }
     }
 
     /// All entries, hidden or not.
     pub(super) fn all(&self, fingerprint: Fingerprint) -> Result<Vec<Location>> {
         let decode = |word: &[u8]| Location::from_word(bytemuck::pod_read_unaligned(word));
         let mut all = Vec::new();
-        if self.0.glance(&fingerprint.0, &mut [0; 8]) != Some(false) {
-            self.0.read(|trie| trie.get_all(&fingerprint.0, &mut all, decode))?;
+        if self.0.try_get(&fingerprint.0, &mut [0; 8]) != Some(false) {
+            self.0.get_all(&fingerprint.0, &mut all, decode)?;
         }
         Ok(all)
     }
@@ -149,7 +225,7 @@ impl Keys {
     ) -> Result<()> {
         let [old, new] = [old, new].map(|location| location.map(|at| at.word().to_le_bytes()));
         let [old, new] = [&old, &new].map(|word| word.as_ref().map(<[u8; 8]>::as_slice));
-        self.0.trie().replace(&fingerprint.0, old, new).map(drop)
+        self.0.replace(&fingerprint.0, old, new)
     }
 
     /// Points an entry at a copy of its record. It needs no disk space.
@@ -160,7 +236,7 @@ impl Keys {
         to: Location,
     ) -> Result<()> {
         let [from, to] = [from, to].map(|at| at.word().to_le_bytes());
-        self.0.trie().replace_in_place(&fingerprint.0, &from, &to).map(drop)
+        self.0.replace_in_place(&fingerprint.0, &from, &to)
     }
 
     pub(super) fn begin_batch(&self, start: Location) {
@@ -191,23 +267,32 @@ impl Keys {
         Location::from_word(self.load(Word::Tail))
     }
 
-    /// Says that the append before `end` is being entered. [`Self::set_tail`] follows.
-    pub(super) fn set_entering(&self, end: Location) {
-        self.store(Word::Entering, end.word());
+    /// Says that the append before `end` is being applied. [`Self::set_tail`] follows.
+    pub(super) fn set_applying(&self, end: Location) {
+        self.store(Word::Applying, end.word());
     }
 
-    pub(super) fn entering(&self) -> Option<Location> {
-        Some(self.load(Word::Entering)).filter(|word| *word != 0).map(Location::from_word)
+    pub(super) fn applying(&self) -> Option<Location> {
+        Some(self.load(Word::Applying)).filter(|word| *word != 0).map(Location::from_word)
     }
 
     pub(super) fn set_tail(&self, end: Location) {
         self.store(Word::Tail, end.word());
-        self.store(Word::Entering, 0);
+        self.store(Word::Applying, 0);
+    }
+
+    /// For a clean open, which changes nothing unless it has to.
+    pub(super) fn correct_tail(&self, end: Location) -> Result<()> {
+        if self.tail() != end || self.applying().is_some() {
+            self.0.secure()?;
+            self.set_tail(end);
+        }
+        Ok(())
     }
 
     /// Something that every write changes, unless one is under way.
     pub(super) fn version(&self) -> Option<impl PartialEq + use<>> {
-        let version = (self.load(Word::Turn), self.tail(), self.0.trie().era());
-        (self.is_at_rest() && self.entering().is_none()).then_some(version)
+        let version = (self.load(Word::Turn), self.tail(), self.0.era());
+        (self.is_at_rest() && self.applying().is_none()).then_some(version)
     }
 }

@@ -1,10 +1,10 @@
 //! [`KvStore`]: byte keys and values.
 
-use super::batch::WriteBatch;
+use super::batch::{MAX_KEY, MAX_VALUE, WriteBatch, check_sizes};
+use super::changes::Changes;
 use super::engine::{Engine, store_methods};
-use super::write::Changes;
 use crate::durable::{Handle, impl_store};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::segment::Value;
 
 /// A map from bytes to bytes, with atomic batches that many threads can fill.
@@ -28,16 +28,11 @@ pub struct KvStore {
     engine: Handle<Engine>,
 }
 
-pub(super) fn check_sizes(key: &[u8], value: &[u8]) -> Result<()> {
-    Error::check_size("a key", key.len() as u64, KvStore::MAX_KEY as u64)?;
-    Error::check_size("a value", value.len() as u64, KvStore::MAX_VALUE as u64)
-}
-
 impl KvStore {
     /// The most bytes in a key: 64 KiB.
-    pub const MAX_KEY: usize = 1 << 16;
+    pub const MAX_KEY: usize = MAX_KEY;
     /// The most bytes in a value: 2 GiB. An `ObjectStore` streams larger ones.
-    pub const MAX_VALUE: usize = 1 << 31;
+    pub const MAX_VALUE: usize = MAX_VALUE;
 
     store_methods!(KvStore);
 
@@ -47,20 +42,21 @@ impl KvStore {
     ///
     /// # Errors
     ///
-    /// [`TooLarge`](Error::TooLarge) beyond the limits, and [`Io`](Error::Io) if the disk is full
+    /// [`TooLarge`](crate::Error::TooLarge) beyond the limits, and [`Io`](crate::Error::Io) if the disk is full
     /// or fails. Then the key is as it was, unless what failed was the sync.
     pub fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
         check_sizes(key, value)?;
-        let engine = self.engine.writing()?;
-        let mut drafts = engine.litter.drafts();
-        let changes = Changes::one(engine, key, &engine.encode(value, &mut drafts)?);
-        engine.commit(&mut engine.state.lock(), &changes, &mut drafts)?;
+        let writer = self.engine.writer()?;
+        let mut drafts = writer.files.drafts();
+        let changes =
+            Changes::one(writer.view.keys(), key, &writer.encoder.encode(value, &mut drafts)?);
+        writer.head.lock().commit(&changes, &mut drafts)?;
         self.engine.after_writing(1)
     }
 
     /// Removes `key`, and says whether it was there. It costs and fails as [`put`](Self::put) does.
     pub fn delete(&self, key: &[u8]) -> Result<bool> {
-        let found = self.engine.writing()?.delete(key)?;
+        let found = self.engine.writer()?.delete(key)?;
         self.engine.after_writing(1).map(|()| found)
     }
 
@@ -69,22 +65,22 @@ impl KvStore {
     ///
     /// # Errors
     ///
-    /// [`Damaged`](Error::Damaged) if the search or the value meets damage.
+    /// [`Damaged`](crate::Error::Damaged) if the search or the value meets damage.
     pub fn get(&self, key: &[u8]) -> Result<Option<Value>> {
-        let engine = self.engine.reading()?;
-        engine.find(key, |stored| engine.reader(stored)?.into_value())
+        let view = self.engine.view()?;
+        view.find(key, |stored| view.reader(stored)?.into_value())
     }
 
     /// Whether `key` has a value. Nothing is decompressed.
     pub fn contains_key(&self, key: &[u8]) -> Result<bool> {
-        self.engine.reading()?.contains(key)
+        self.engine.view()?.contains(key)
     }
 
     /// Begins a batch of writes that appear all together.
     ///
     /// # Errors
     ///
-    /// [`BatchOpen`](Error::BatchOpen), at once, while another batch is open.
+    /// [`BatchOpen`](crate::Error::BatchOpen), at once, while another batch is open.
     pub fn write_batch(&self) -> Result<WriteBatch<'_>> {
         WriteBatch::new(&self.engine)
     }
@@ -95,22 +91,15 @@ impl KvStore {
     /// moment: this is no snapshot. No lock is held, so the loop may write. A damaged place comes
     /// as an error, and the iteration goes on past it.
     pub fn iter(&self) -> impl Iterator<Item = Result<(Value, Value)>> + '_ {
-        self.engine.iterate(|engine| {
-            engine.each(|stored| {
-                Ok((
-                    Value::mapped(stored.segment, stored.key),
-                    engine.reader(stored)?.into_value()?,
-                ))
-            })
+        self.engine.each(|view, stored| {
+            Ok((Value::mapped(stored.segment, stored.key), view.reader(stored)?.into_value()?))
         })
     }
 
     /// Each key with the size of its value, as [`iter`](Self::iter) would meet them.
     pub fn list(&self) -> impl Iterator<Item = Result<(Value, u64)>> + '_ {
-        self.engine.iterate(|engine| {
-            engine
-                .each(|stored| Ok((Value::mapped(stored.segment, stored.key), stored.value_len()?)))
-        })
+        self.engine
+            .each(|_, stored| Ok((Value::mapped(stored.segment, stored.key), stored.value_len()?)))
     }
 }
 

@@ -3,39 +3,54 @@
 //! Segments are the truth. `CURRENT` lists the live ones, oldest first, and of a key's records the
 //! last counts. The trie leads from a key's fingerprint to that record, and is rebuilt after a crash.
 //!
-//! `record`, `codec`, `table`, `blob` and `manifest` say what lies in the files. `keys` is the trie.
-//! `read`, `write`, `enter`, `compact`, `rewrite`, `transfer`, `open` and `verify` are the methods of `Core`.
+//! | Modules | Job |
+//! |---|---|
+//! | `record`, `codec`, `table`, `blob`, `manifest`, `usage` | What lies in the files |
+//! | `keys`, `view`, `source` | Reading. A read-only handle has nothing else. |
+//! | `catalog`, `files`, `reserve`, `head`, `encoder` | The parts of a `writer`, each with its own lock |
+//! | `policy`, `rewrite`, `compactor` | Compaction: which segments, how, and when |
+//! | `recover`, `repair`, `verify`, `backup` | Work on a whole store |
+//!
+//! Locks are taken in the order compactor, head, reserve, catalog.
 
 mod age;
+mod apply;
 mod audit;
+mod backup;
 mod batch;
 mod blob;
+mod catalog;
+mod changes;
 mod codec;
-mod compact;
+mod compactor;
 mod content;
+mod encoder;
 mod engine;
-mod enter;
-mod full;
+mod files;
+mod head;
 mod keys;
 mod kv;
-mod litter;
 mod manifest;
 mod objects;
-mod open;
-mod read;
+mod policy;
 mod reader;
 mod record;
+mod recover;
+mod repair;
 mod reserve;
 mod rewrite;
+mod source;
+mod stored;
 mod table;
-mod transfer;
+mod usage;
 mod verify;
-mod write;
+mod view;
+mod writer;
 
 pub use batch::WriteBatch;
-pub use compact::Compaction;
 pub use content::{ContentStore, Digest, ParseDigestError};
 pub use engine::StoreStats;
 pub use kv::KvStore;
 pub use objects::ObjectStore;
 pub use reader::Reader;
+pub use rewrite::Compaction;

@@ -12,12 +12,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-use crate::error::{Error, Flaw, Result};
+use super::catalog::Catalog;
+use super::view::View;
+use crate::error::{Error, Result};
 use crate::folder::{FileName, Folder, Role};
-use crate::report::Report;
 use crate::sys::Access;
 
-const RESERVE: FileName = Role::Reserve.file(0);
+pub(super) const RESERVE: FileName = Role::Reserve.file(0);
 /// The first block holds the stamp, and is never given back.
 const BLOCK: u64 = 4096;
 /// A volume with less room than this and two segments is tight.
@@ -27,12 +28,12 @@ const SMALLEST_SEGMENT: u64 = 1 << 20;
 
 /// The sizes of a store that its reserve depends on.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Load {
-    pub(super) live_bytes: u64,
+struct Load {
+    live_bytes: u64,
     /// The most live bytes in one segment.
-    pub(super) largest: u64,
-    pub(super) records: u64,
-    pub(super) manifest_len: u64,
+    largest: u64,
+    records: u64,
+    manifest_len: u64,
 }
 
 /// What a store needs, in bytes.
@@ -84,23 +85,15 @@ fn headroom(load: Load) -> u64 {
 
 #[derive(Debug)]
 pub(super) struct Reserve {
-    folder: Arc<Folder>,
+    view: Arc<View>,
+    catalog: Arc<Catalog>,
     /// The size that was asked for, and the size that new segments get for now.
     largest_segment: u64,
     segment_size: AtomicU64,
     /// The bytes that may still be put before the reserve is looked at. Zero while it is not whole.
     credit: AtomicU64,
-    /// Held to change the file. It counts the [`Loan`]s.
+    /// Held to change the file. It counts the loans.
     loans: Mutex<usize>,
-}
-
-/// The whole reserve, given back to the volume for a compaction, a close or a recovery.
-pub(super) struct Loan<'a>(&'a Reserve);
-
-impl Drop for Loan<'_> {
-    fn drop(&mut self) {
-        *self.0.loans.lock() -= 1;
-    }
 }
 
 /// How far a delete may dig into the reserve.
@@ -113,10 +106,12 @@ pub(super) enum Depth {
 }
 
 impl Reserve {
-    pub(super) fn new(folder: &Arc<Folder>, segment_size: u64) -> Self {
-        let (folder, credit, loans) = (folder.clone(), 0.into(), Mutex::default());
+    pub(super) fn new(view: &Arc<View>, catalog: &Arc<Catalog>, segment_size: u64) -> Self {
+        let (view, catalog, credit, loans) =
+            (view.clone(), catalog.clone(), 0.into(), Mutex::default());
         Self {
-            folder,
+            view,
+            catalog,
             largest_segment: segment_size,
             segment_size: segment_size.into(),
             credit,
@@ -124,44 +119,73 @@ impl Reserve {
         }
     }
 
+    fn folder(&self) -> &Folder {
+        self.view.folder()
+    }
+
+    fn load(&self) -> Load {
+        let ((largest, manifest_len), live_bytes) =
+            (self.catalog.sizes(), self.catalog.totals().live.min(1 << 60));
+        Load { live_bytes, largest, records: self.view.keys().len(), manifest_len }
+    }
+
+    pub(super) fn largest_segment(&self) -> u64 {
+        self.largest_segment
+    }
+
     pub(super) fn segment_size(&self) -> u64 {
         self.segment_size.load(Ordering::Relaxed)
     }
 
     fn held(&self) -> Result<u64> {
-        Ok(self.folder.dir().allocated(&RESERVE.to_string())?.saturating_sub(BLOCK))
+        Ok(self.folder().dir().allocated(&RESERVE.to_string())?.saturating_sub(BLOCK))
     }
 
     fn plan(&self, load: Load, held: u64) -> Plan {
-        let room = self.folder.dir().free_space().map(|free| free.saturating_add(held));
+        let room = self.folder().dir().free_space().map(|free| free.saturating_add(held));
         let plan = Plan::new(load, self.largest_segment, room);
         self.segment_size.store(plan.segment_size, Ordering::Relaxed);
         plan
     }
 
     /// Comes before `bytes` are put. It fails if the reserve cannot be whole with them.
-    pub(super) fn admit(&self, bytes: u64, load: impl FnOnce() -> Load) -> Result<()> {
+    #[inline]
+    pub(super) fn admit(&self, bytes: u64) -> Result<()> {
+        self.admit_to_batch(bytes, 0, 0)
+    }
+
+    /// The same for a batch that has `earlier_bytes` in `records` on disk already.
+    pub(super) fn admit_to_batch(
+        &self,
+        bytes: u64,
+        earlier_bytes: u64,
+        records: u64,
+    ) -> Result<()> {
         let spend = |credit: u64| credit.checked_sub(bytes).filter(|left| *left > 0);
         if self.credit.try_update(Ordering::Relaxed, Ordering::Relaxed, spend).is_ok() {
             return Ok(());
         }
-        let load = load();
-        self.fill(Load { live_bytes: load.live_bytes.saturating_add(bytes), ..load })
+        let load = self.load();
+        self.fill(Load {
+            live_bytes: load.live_bytes + earlier_bytes + bytes,
+            records: load.records + records,
+            ..load
+        })
     }
 
     /// Makes the reserve as large as `load` calls for, and no larger.
-    pub(super) fn fill(&self, load: Load) -> Result<()> {
+    fn fill(&self, load: Load) -> Result<()> {
         let loans = self.loans.lock();
         if *loans > 0 {
-            let (path, source) = (self.folder.path_of(RESERVE), ErrorKind::StorageFull.into());
+            let (path, source) = (self.folder().path_of(RESERVE), ErrorKind::StorageFull.into());
             return Err(Error::Io { action: "reserve space for", path, source });
         }
         self.credit.store(0, Ordering::Relaxed);
         let plan = self.plan(load, self.held()?);
-        let file = match self.folder.open_file(RESERVE, Access::Write) {
+        let file = match self.folder().open_file(RESERVE, Access::Write) {
             Err(Error::Damaged(_)) => {
-                self.folder.begin_write()?;
-                self.folder.publish(RESERVE, &[])?
+                self.folder().begin_write()?;
+                self.folder().publish(RESERVE, &[])?
             }
             file => file?,
         };
@@ -184,17 +208,26 @@ impl Reserve {
         Ok(())
     }
 
-    /// Whether the store has a reserve. A backup has none until it is written to.
-    pub(super) fn exists(&self) -> bool {
-        self.folder.dir().file_id(&RESERVE.to_string()).is_ok_and(|id| id.is_some())
+    /// Sizes the reserve anew, if there is one: a backup has none until it is written to. If there
+    /// is no room for it yet, the next put will say so.
+    pub(super) fn refill(&self) {
+        if self.folder().dir().file_id(&RESERVE.to_string()).is_ok_and(|id| id.is_some()) {
+            let _ = self.fill(self.load());
+        }
+    }
+
+    /// Whether all that went wrong is a lack of room. A sync can fail for that too, but is never
+    /// tried again.
+    pub(super) fn would_help(&self, error: &Error) -> bool {
+        error.is_disk_full() && self.folder().check_writable().is_ok()
     }
 
     /// Gives a little of the reserve back to the volume, and says whether there was any to give.
     /// Another program may take what is given, so it goes step by step.
-    pub(super) fn spend(&self, load: Load, depth: Depth) -> Result<bool> {
+    pub(super) fn spend(&self, depth: Depth) -> Result<bool> {
         let _alone = self.loans.lock();
         let held = self.held()?;
-        let plan = self.plan(load, held);
+        let plan = self.plan(self.load(), held);
         let floor = match depth {
             Depth::Tombstones => plan.files + plan.compaction,
             Depth::Compaction => plan.files,
@@ -203,17 +236,30 @@ impl Reserve {
         self.shrink(held.saturating_sub(step).max(floor).next_multiple_of(BLOCK))
     }
 
-    pub(super) fn lend(&self) -> Result<Loan<'_>> {
+    /// Gives the whole reserve back to the volume while `work` runs.
+    pub(super) fn lend<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         let mut loans = self.loans.lock();
         self.shrink(0)?;
         *loans += 1;
-        Ok(Loan(self))
+        drop(loans);
+        let result = work();
+        *self.loans.lock() -= 1;
+        self.refill();
+        result
+    }
+
+    /// Runs `work`, and if the disk is full, once more with the whole reserve.
+    pub(super) fn if_need_be<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
+        match work() {
+            Err(error) if self.would_help(&error) => self.lend(work),
+            result => result,
+        }
     }
 
     /// Says whether the reserve was larger than `bytes`.
     fn shrink(&self, bytes: u64) -> Result<bool> {
         self.credit.store(0, Ordering::Relaxed);
-        let file = match self.folder.dir().open_file(&RESERVE.to_string(), Access::Write) {
+        let file = match self.folder().dir().open_file(&RESERVE.to_string(), Access::Write) {
             Err(Error::Damaged(_)) => return Ok(false),
             file => file?,
         };
@@ -225,18 +271,10 @@ impl Reserve {
         file.sync().map(|()| true)
     }
 
-    /// Checks its stamp. It may be missing.
-    pub(super) fn verify(&self, report: &mut Report) -> Result<()> {
-        match self.folder.open_file(RESERVE, Access::Read) {
-            Err(Error::Damaged(damage)) if damage.flaw == Flaw::Missing => Ok(()),
-            opened => report.note(opened).map(drop),
-        }
-    }
-
     /// For a repair: removes it if its stamp is damaged.
     pub(super) fn mend(&self) -> Result<()> {
-        match self.folder.open_file(RESERVE, Access::Read) {
-            Err(Error::Damaged(_)) => self.folder.remove(RESERVE),
+        match self.folder().open_file(RESERVE, Access::Read) {
+            Err(Error::Damaged(_)) => self.folder().remove(RESERVE),
             opened => opened.map(drop),
         }
     }

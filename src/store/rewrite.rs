@@ -6,122 +6,133 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::compact::Compaction;
-use super::engine::Core;
-use super::enter::key_in;
+use super::catalog::Catalog;
+use super::changes::{Changes, SegmentWriter};
+use super::files::{Drafts, Files};
+use super::head::Head;
 use super::keys::{Fingerprint, Location};
-use super::litter::Drafts;
-use super::manifest::Part;
-use super::table::{Row, RowKind, SegmentWriter, Table};
-use super::write::Changes;
-use crate::durable::Durable;
+use super::manifest::{Listed, SegmentId};
+use super::stored::{key_in, same_key};
+use super::table::{OnDamage, Row, RowKind, Table, for_rows};
+use super::usage::Usage;
+use super::view::View;
 use crate::error::{Error, Result};
 use crate::folder::Role;
-use crate::report::Report;
 use crate::segment::Segment;
 
 /// Writers wait while this many entries are moved.
 const STRETCH: usize = 512;
+/// Records are copied in writes of about this size.
+const BUFFER: u64 = 1 << 20;
 
-fn bytes(parts: &[Part]) -> u64 {
-    parts.iter().fold(0, |sum, part| part.bytes.saturating_add(sum))
+/// What a compaction or an adoption did.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Compaction {
+    /// How many segments were replaced.
+    pub segments: u64,
+    /// The size of the records and blobs that were dropped.
+    pub freed_bytes: u64,
 }
 
-/// Kept tombstones are spent once the older segments are compacted. So they turn into garbage at the
-/// pace at which that happens, and in time are looked at again.
-fn age_tombstones(parts: &mut [Part], compacted: u64, outputs: &[Part]) {
-    let mut older = compacted.max(1) as f64;
-    for part in parts {
-        if outputs.iter().all(|output| output.number != part.number) {
-            let aged = ((part.tombstones as f64 * compacted as f64 / older).ceil() as u64)
-                .min(part.tombstones);
-            (part.tombstones, part.dead) = (part.tombstones - aged, part.dead.saturating_add(aged));
-        }
-        older += part.bytes as f64;
-    }
+#[derive(Debug)]
+pub(super) struct Rewriter {
+    view: Arc<View>,
+    catalog: Arc<Catalog>,
+    files: Arc<Files>,
+    head: Arc<Head>,
+    on_damage: OnDamage,
 }
 
-impl Core {
-    /// The table of a sealed segment. It is an error if a record could be missing from it.
-    pub(super) fn table(&self, part: &Part) -> Result<Table> {
-        self.table_of(&Segment::open(&self.folder, part.name())?.into())
+/// Sealed segments that stay mapped, by their numbers.
+type Opened = HashMap<u32, Arc<Segment>>;
+
+impl Rewriter {
+    pub(super) fn new(
+        view: &Arc<View>,
+        catalog: &Arc<Catalog>,
+        files: &Arc<Files>,
+        head: &Arc<Head>,
+        on_damage: OnDamage,
+    ) -> Self {
+        Self {
+            view: view.clone(),
+            catalog: catalog.clone(),
+            files: files.clone(),
+            head: head.clone(),
+            on_damage,
+        }
     }
 
-    fn table_of(&self, segment: &Arc<Segment>) -> Result<Table> {
-        if !segment.mark.sealed {
-            return Err(self.folder.other_age(segment.name));
-        }
-        let mut report = Report::default();
-        let table = Table::of(segment, segment.mark.synced, &self.folder, &mut report)?;
-        match report.problems.pop() {
-            Some(damage) if !self.repairing => Err(Error::Damaged(damage)),
-            _ => Ok(table),
-        }
+    fn table(&self, id: SegmentId) -> Result<Table> {
+        Table::open(self.view.folder(), id.name(), self.on_damage)
     }
 
-    /// The caller holds `compacting`.
-    pub(super) fn rewrite(&self, chosen: &[Part]) -> Result<Compaction> {
-        let numbers: HashSet<_> = chosen.iter().map(|part| part.number).collect();
-        let is_chosen = |part: &Part| numbers.contains(&part.number);
-        let (mut output, mut older, next_id) = {
-            let state = &mut *self.state.lock();
-            if state.active.as_ref().is_some_and(|active| numbers.contains(&active.number)) {
-                self.seal_active(state)?;
-            }
-            (self.new_part(state, false)?, state.manifest.parts().to_vec(), state.manifest.next_id)
-        };
-        older.truncate(older.iter().rposition(is_chosen).map_or(0, |newest| newest + 1));
-        let (inputs, others): (Vec<Part>, Vec<Part>) =
-            older.iter().partition(|part| is_chosen(part));
-        let tables = inputs.iter().map(|part| self.table(part)).collect::<Result<Vec<_>>>()?;
-        let shadowed = self.shadowed(&tables, &others)?;
+    /// Rewrites `round` into one segment, and adds that to `done`.
+    pub(super) fn rewrite(&self, round: &[Listed], done: &mut Compaction) -> Result<()> {
+        let mut inputs = round.to_vec();
+        inputs.sort_unstable_by_key(|it| it.place);
+        let mut head = self.head.lock();
+        if head.active().is_some_and(|(active, _)| inputs.iter().any(|it| it.id == active)) {
+            head.seal()?;
+        }
+        drop(head);
+        let tables = inputs.iter().map(|it| self.table(it.id)).collect::<Result<Vec<_>>>()?;
+        let shadowed = self.shadowed(&tables, &inputs)?;
 
-        let mut drafts = self.litter.drafts();
-        let mut writer =
-            SegmentWriter::new(output.number, drafts.create(output.name(), output.identity)?);
-        let mut buffer = Changes::default();
+        let (view, id, mut drafts) =
+            (&self.view, self.catalog.new_segment(false)?, self.files.drafts());
+        let (mut writer, mut usage, mut buffer) = (None, Usage::default(), Changes::default());
         let mut spill = |buffer: &mut Changes| {
-            writer.append(&buffer.records(), &buffer.rows)?;
-            output.count_kept(Row::all(&buffer.rows));
+            let writer = match &mut writer {
+                _ if buffer.count() == 0 => return Ok(()),
+                Some(writer) => writer,
+                none => none
+                    .insert(SegmentWriter::new(id.number, drafts.create(id.name(), id.identity)?)),
+            };
+            writer.append(buffer)?;
+            usage.add_kept(Row::all(buffer.rows()));
             buffer.clear();
             Ok::<_, Error>(())
         };
-        self.for_rows(tables.iter().flat_map(Table::rows), |location, row| {
+        for_rows(view.keys(), tables.iter().flat_map(Table::rows), |location, row| {
             let needed = match row.kind {
                 RowKind::Tombstone => {
                     shadowed.contains(&row.fingerprint)
-                        && !self.contains(&self.at(location, |stored| Ok(stored.key.to_vec()))?)?
+                        && !view.contains(&view.at(location, |stored| Ok(stored.key.to_vec()))?)?
                 }
-                _ => self.keys.all(row.fingerprint)?.contains(&location),
+                _ => view.keys().all(row.fingerprint)?.contains(&location),
             };
             if needed {
-                self.at(location, |stored| {
-                    buffer.push(self, stored.key, &stored.body);
+                view.at(location, |stored| {
+                    buffer.push(view.keys(), stored.key, &stored.body);
                     Ok(())
                 })?;
             }
-            if buffer.len() >= self.blob_size() as u64 { spill(&mut buffer) } else { Ok(()) }
+            if buffer.len() >= BUFFER { spill(&mut buffer) } else { Ok(()) }
         })?;
         spill(&mut buffer)?;
+        drop(tables);
 
-        let outputs = if output.bytes > 0 { &[output][..] } else { &[] };
-        if outputs.is_empty() {
-            (_, drafts) = (writer, self.litter.drafts());
-        } else {
-            writer.seal(next_id)?;
+        let mut outputs = Vec::new();
+        if let Some(mut writer) = writer {
+            writer.seal(self.catalog.next_id())?;
+            outputs.push((id, usage));
         }
-        self.swap(&older, [&others, outputs].concat(), drafts)
+        let inputs: Vec<_> = inputs.iter().map(|it| it.id).collect();
+        self.swap(&inputs, &outputs, drafts, done)
     }
 
-    /// The fingerprints of those tombstones in `tables` that may hide a value in `others`. Such a
-    /// value is dead, so a segment without garbage has none.
-    fn shadowed(&self, tables: &[Table], others: &[Part]) -> Result<HashSet<Fingerprint>> {
+    /// The fingerprints of those tombstones in `tables` that may hide a value in an older segment.
+    /// Such a value is dead, so a segment without garbage has none.
+    fn shadowed(&self, tables: &[Table], inputs: &[Listed]) -> Result<HashSet<Fingerprint>> {
         let tombstones = tables.iter().flat_map(Table::rows).filter(|(_, row)| !row.is_put());
         let mut open: HashSet<_> = tombstones.map(|(_, row)| row.fingerprint).collect();
-        let mut shadowed = HashSet::new();
-        for part in others.iter().filter(|part| part.dead > 0) {
-            if !open.is_empty() {
-                let table = self.table(part)?;
+        let (mut shadowed, newest) = (HashSet::new(), inputs.last().map(|it| it.place));
+        for other in self.catalog.listed() {
+            let is_older = Some(other.place) < newest && inputs.iter().all(|it| it.id != other.id);
+            if is_older && other.usage.dead > 0 && !open.is_empty() {
+                let table = self.table(other.id)?;
                 let puts = table.rows().filter(|(_, row)| row.is_put());
                 shadowed.extend(puts.filter_map(|(_, row)| open.take(&row.fingerprint)));
             }
@@ -129,87 +140,89 @@ impl Core {
         Ok(shadowed)
     }
 
-    /// Puts `new` in the place of `old`, the first segments of the store. Those that are only in
-    /// `new` are sealed `drafts`, and hold all that was live in those that are only in `old`.
+    /// Puts `new` in the place of `old`. Those that are only in `new` are sealed `drafts`, and hold
+    /// all that was live in those that are only in `old`.
     pub(super) fn swap(
         &self,
-        old: &[Part],
-        new: Vec<Part>,
+        old: &[SegmentId],
+        new: &[(SegmentId, Usage)],
         mut drafts: Drafts,
-    ) -> Result<Compaction> {
-        let only_in = |these: &[Part], those: &[Part]| {
-            let those: HashSet<_> = those.iter().map(|part| part.number).collect();
-            these.iter().filter(|part| !those.contains(&part.number)).copied().collect::<Vec<_>>()
-        };
-        let (inputs, outputs) = (only_in(old, &new), only_in(&new, old));
+        done: &mut Compaction,
+    ) -> Result<()> {
+        let folder = self.view.folder();
+        let before: HashSet<_> = old.iter().map(|id| id.number).collect();
+        let after: HashSet<_> = new.iter().map(|(id, _)| id.number).collect();
         // All is opened beforehand, as a shortage must not stop what follows the new manifest.
-        let (mut segments, mut blobs) = (HashMap::new(), HashSet::new());
-        for part in inputs.iter().chain(&outputs) {
-            segments.insert(part.number, Arc::new(Segment::open(&self.folder, part.name())?));
-        }
-        for part in &inputs {
+        let open = |number: &u32| {
+            Ok((*number, Arc::new(Segment::open(folder, Role::Segment.file((*number).into()))?)))
+        };
+        let inputs = before.difference(&after).map(open).collect::<Result<Opened>>()?;
+        let outputs = after.difference(&before).map(open).collect::<Result<Opened>>()?;
+        let mut blobs = HashSet::new();
+        for input in inputs.values() {
             blobs.extend(
-                self.table_of(&segments[&part.number])?.rows().filter_map(|(_, row)| row.blob()),
+                Table::of_sealed(input, folder, self.on_damage)?
+                    .rows()
+                    .filter_map(|(_, row)| row.blob()),
             );
         }
-        let tables = outputs.iter().map(|part| self.table_of(&segments[&part.number]));
+        let tables =
+            outputs.values().map(|output| Table::of_sealed(output, folder, self.on_damage));
         let tables = tables.collect::<Result<Vec<_>>>()?;
-        self.keys.0.begin_write()?;
-        self.keys.0.trie().spare_a_page()?;
-        // A record was dropped because of a later write, which must not be lost after all.
-        self.flush()?;
-        self.folder.dir().sync()?;
-        self.save(&mut self.state.lock(), |manifest| {
-            let later = manifest.parts()[old.len()..].to_vec();
-            let counted =
-                new.iter().map(|part| manifest.part_mut(part.number).map_or(*part, |it| *it));
-            let mut parts: Vec<_> = counted.chain(later).collect();
-            age_tombstones(&mut parts, bytes(&inputs), &outputs);
-            manifest.set_parts(parts);
-        })?;
-        drafts.keep();
+        self.view.keys().spare_a_page()?;
+        let bytes = |segments: &Opened| {
+            segments.keys().fold(0, |sum, it| self.catalog.usage(*it).bytes.saturating_add(sum))
+        };
+        let bytes_before = bytes(&inputs);
 
-        let moved: HashSet<_> = inputs.iter().map(|part| part.number).collect();
-        self.or_poison(
-            tables
-                .iter()
-                .try_for_each(|table| self.move_entries(table, &moved, &segments, &mut blobs)),
-        )?;
-        drop((tables, segments));
-        let blobs = blobs.into_iter().map(|number| Role::Blob.file(number));
-        self.litter.retire(inputs.iter().map(Part::name).chain(blobs).collect());
-        let freed_bytes = bytes(&inputs).saturating_sub(bytes(&outputs));
-        Ok(Compaction { segments: inputs.len() as u64, freed_bytes })
+        // A record was dropped because of a later write, which must not be lost after all.
+        self.head.flush()?;
+        folder.dir().sync()?;
+        self.catalog.replace(old, new)?;
+        self.catalog.age_tombstones(bytes_before, &outputs.keys().copied().collect::<Vec<_>>());
+        drafts.keep();
+        for table in tables {
+            folder.or_poison(self.move_entries(&table, &inputs, &outputs, &mut blobs))?;
+        }
+        done.segments += inputs.len() as u64;
+        done.freed_bytes += bytes_before.saturating_sub(bytes(&outputs));
+        let segments = inputs.into_values().map(|segment| segment.name);
+        self.files
+            .retire(segments.chain(blobs.into_iter().map(|it| Role::Blob.file(it))).collect());
+        Ok(())
     }
 
-    /// Points entries that lead into `inputs` at their copies in `output`, and takes the blobs of
+    /// Points entries that lead into `inputs` at their copies in `table`, and takes the blobs of
     /// those copies out of `blobs`. A copy whose key was written meanwhile is dead.
     fn move_entries(
         &self,
-        output: &Table,
-        inputs: &HashSet<u32>,
-        segments: &HashMap<u32, Arc<Segment>>,
+        table: &Table,
+        inputs: &Opened,
+        outputs: &Opened,
         blobs: &mut HashSet<u64>,
     ) -> Result<()> {
-        let key_at =
-            |at: Location, checked| key_in(&segments[&at.segment], at.offset.into(), checked);
-        let mut rows = output.rows().filter(|(_, row)| row.is_put()).peekable();
+        let key_at = |at: Location, checked| {
+            let segment = inputs.get(&at.segment).unwrap_or_else(|| &outputs[&at.segment]);
+            key_in(segment, at.offset.into(), checked)
+        };
+        let (keys, mut head) = (self.view.keys(), self.head.lock());
+        let mut rows = table.rows().filter(|(_, row)| row.is_put()).peekable();
         while rows.peek().is_some() {
-            let mut state = self.state.lock();
-            self.for_rows(rows.by_ref().take(STRETCH), |location, row| {
-                row.blob().inspect(|number| _ = blobs.remove(number));
-                let all = self.keys.all(row.fingerprint)?.into_iter();
-                match Self::same_key_by(
-                    key_at,
-                    location,
-                    all.filter(|old| inputs.contains(&old.segment)),
-                )? {
-                    Some((old, _)) => self.keys.relocate(row.fingerprint, old, location)?,
-                    None => state.bury(location.segment, row.weight()),
+            for_rows(keys, rows.by_ref().take(STRETCH), |location, row| {
+                if let Some(number) = row.blob() {
+                    blobs.remove(&number);
+                }
+                let originals = keys
+                    .all(row.fingerprint)?
+                    .into_iter()
+                    .filter(|old| inputs.contains_key(&old.segment));
+                match same_key(key_at, location, originals)? {
+                    Some((old, _)) => keys.relocate(row.fingerprint, old, location)?,
+                    None => self.catalog.count_dead(location.segment, row.weight()),
                 }
                 Ok(())
             })?;
-            parking_lot::MutexGuard::unlock_fair(state);
+            head.yield_turn();
         }
         Ok(())
     }

@@ -9,13 +9,15 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::keys::{Fingerprint, Location};
+use arrayvec::ArrayVec;
+
+use super::keys::{Fingerprint, Keys, Location};
 use super::record::{Body, Form};
-use crate::error::{Flaw, Result};
-use crate::folder::{Folder, Kind};
+use crate::error::{Error, Flaw, Result};
+use crate::folder::{FileName, Folder, Kind};
+use crate::mapped::{FLIGHT, Seeds};
 use crate::report::Report;
-use crate::segment::{Appender, Found, HEAD_LEN, Head, Position, Record, Segment, Value};
-use crate::trie::Seeds;
+use crate::segment::{Found, HEAD_LEN, Head, Position, Segment, Value};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum RowKind {
@@ -98,12 +100,37 @@ impl Row {
     }
 }
 
-fn skip(mut len: u64, out: &mut Vec<u8>) {
+/// Adds rows for `len` bytes that hold no record.
+pub(super) fn skip(mut len: u64, out: &mut Vec<u8>) {
     while len > 0 {
         let frame_len = len.min(Row::LONGEST.into()) as u32;
         Row { fingerprint: Fingerprint([0; 8]), frame_len, kind: RowKind::Skip }.write(out);
         len -= u64::from(frame_len);
     }
+}
+
+/// Gives `visit` each row, with the trie's cache misses for several rows overlapped.
+pub(super) fn for_rows(
+    keys: &Keys,
+    mut rows: impl Iterator<Item = (Location, Row)>,
+    mut visit: impl FnMut(Location, Row) -> Result<()>,
+) -> Result<()> {
+    loop {
+        let flight: ArrayVec<_, FLIGHT> = rows.by_ref().take(FLIGHT).collect();
+        if flight.is_empty() {
+            return Ok(());
+        }
+        keys.prefetch(flight.iter().map(|(_, row)| row.fingerprint));
+        flight.into_iter().try_for_each(|(location, row)| visit(location, row))?;
+    }
+}
+
+/// What to do about a record that may be missing from a table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum OnDamage {
+    Fail,
+    /// For a repair.
+    GoOn,
 }
 
 /// The rows of the frames from `start` on.
@@ -125,6 +152,27 @@ impl Table {
             (row.kind != RowKind::Skip).then_some((at, row))
         };
         Row::all(&self.bytes).filter_map(locate)
+    }
+
+    /// The table of the sealed segment `name`.
+    pub(super) fn open(folder: &Folder, name: FileName, on_damage: OnDamage) -> Result<Self> {
+        Self::of_sealed(&Segment::open(folder, name)?.into(), folder, on_damage)
+    }
+
+    pub(super) fn of_sealed(
+        segment: &Arc<Segment>,
+        folder: &Folder,
+        on_damage: OnDamage,
+    ) -> Result<Self> {
+        if !segment.mark.sealed {
+            return Err(folder.other_age(segment.name));
+        }
+        let mut report = Report::default();
+        let table = Self::of(segment, segment.mark.synced, folder, &mut report)?;
+        match report.problems.pop() {
+            Some(damage) if on_damage == OnDamage::Fail => Err(Error::Damaged(damage)),
+            _ => Ok(table),
+        }
     }
 
     /// The table of a segment that ends at `end`. If it has none, or a damaged one, the frames are
@@ -200,36 +248,4 @@ fn with_key_mended(head: Head, frame: &[u8]) -> Option<Vec<u8>> {
         }
     }
     None
-}
-
-/// Writes a segment of records, and gathers its table.
-#[derive(Debug)]
-pub(super) struct SegmentWriter {
-    pub(super) number: u32,
-    pub(super) appender: Appender,
-    pub(super) rows: Vec<u8>,
-}
-
-impl SegmentWriter {
-    pub(super) fn new(number: u32, appender: Appender) -> Self {
-        Self { number, appender, rows: Vec::new() }
-    }
-
-    /// Appends `records` as one batch, and returns the place of the first.
-    pub(super) fn append(&mut self, records: &[Record], rows: &[u8]) -> Result<Location> {
-        let start = Location::new(self.number.into(), self.appender.end().offset);
-        self.appender.append(records)?;
-        self.rows.extend_from_slice(rows);
-        Ok(start)
-    }
-
-    pub(super) fn seal(&mut self, next_id: u64) -> Result<()> {
-        let mut payload = Vec::with_capacity(self.rows.len() + 10);
-        Body::new(Form::Table, &self.rows).write(&next_id.to_le_bytes(), &mut payload);
-        let table = Record::new(&payload);
-        self.appender.append(&[table])?;
-        // Should the seal fail, more records may follow.
-        skip(table.frame_len(), &mut self.rows);
-        self.appender.seal(true)
-    }
 }

@@ -1,10 +1,10 @@
-//! The writer's lock, and a beacon that tells readers that recovery is over.
+//! The writer's lock, and a second lock that tells readers that recovery is over.
 //!
 //! On Unix the lock is `flock` on the folder itself: it holds under any spelling of the path,
 //! dies with its process, and there is no lock file for anyone to delete. Windows cannot lock a
 //! folder, so it gets a file named `LOCK`.
 //!
-//! The beacon is a second lock, which readers ask about and never take. On Linux it is a record
+//! That one, the ready lock, readers ask about and never take. On Linux it is a record
 //! lock on the folder, and elsewhere a lock on a file named `BEACON`.
 
 use std::fs::{self, TryLockError};
@@ -22,13 +22,13 @@ use super::seam::{Op, call};
 use crate::error::{Error, Result};
 
 const LOCK: Option<&str> = if cfg!(unix) { None } else { Some("LOCK") };
-const BEACON: Option<&str> = if cfg!(target_os = "linux") { None } else { Some("BEACON") };
+const READY: Option<&str> = if cfg!(target_os = "linux") { None } else { Some("BEACON") };
 
 #[derive(Debug)]
 pub(crate) struct WriterLock {
     lock: fs::File,
     /// `None` where `lock` serves for both.
-    beacon: Option<fs::File>,
+    ready: Option<fs::File>,
     guard: Arc<Guard>,
 }
 
@@ -40,8 +40,8 @@ impl WriterLock {
                 Some(name) => open_or_create(&guard, name)?,
                 None => guard.folder.open_again()?.handle,
             };
-            let beacon = BEACON.map(|name| open_or_create(&guard, name)).transpose()?;
-            let this = Self { lock, beacon, guard };
+            let ready = READY.map(|name| open_or_create(&guard, name)).transpose()?;
+            let this = Self { lock, ready, guard };
             #[cfg(unix)]
             for file in this.files() {
                 fork::keep_from_children(file.as_raw_fd(), this.guard.folder.handle.as_raw_fd());
@@ -57,25 +57,25 @@ impl WriterLock {
 
     #[cfg(unix)]
     fn files(&self) -> impl Iterator<Item = &fs::File> {
-        std::iter::once(&self.lock).chain(&self.beacon)
+        std::iter::once(&self.lock).chain(&self.ready)
     }
 
-    fn beacon(&self) -> &fs::File {
-        self.beacon.as_ref().unwrap_or(&self.lock)
+    fn ready(&self) -> &fs::File {
+        self.ready.as_ref().unwrap_or(&self.lock)
     }
 
     /// Tells readers that recovery is over, and a live writer keeps the store consistent.
     pub(crate) fn announce(&self) -> Result<()> {
-        call(Op::Lock, &self.guard.path, || switch(self.beacon(), true))
+        call(Op::Lock, &self.guard.path, || switch(self.ready(), true))
     }
 
     /// Whether a live writer has announced itself.
     pub(crate) fn is_announced(dir: &Dir) -> Result<bool> {
         let folder = &dir.guard.folder;
-        call(Op::Lock, dir.path(), || match BEACON.map(|name| folder.open_file(name, Mode::Read)) {
+        call(Op::Lock, dir.path(), || match READY.map(|name| folder.open_file(name, Mode::Read)) {
             None => is_on(&folder.handle),
             Some(Err(error)) if error.kind() == io::ErrorKind::NotFound => Ok(false),
-            Some(beacon) => is_on(&beacon?),
+            Some(ready) => is_on(&ready?),
         })
     }
 }
@@ -85,7 +85,7 @@ impl Drop for WriterLock {
         // Closing is not enough: a child between fork and exec shares the descriptor. Should
         // unlocking fail, closing is all that is left to try.
         if self.guard.process.is_surely_current() {
-            let _ = switch(self.beacon(), false);
+            let _ = switch(self.ready(), false);
             let _ = self.lock.unlock();
         }
         #[cfg(unix)]
@@ -118,27 +118,27 @@ fn record_lock(file: &fs::File, command: libc::c_int, kind: libc::c_short) -> io
 
 /// Linux cannot be asked about an `flock`, but about a record lock it can.
 #[cfg(target_os = "linux")]
-fn switch(beacon: &fs::File, on: bool) -> io::Result<()> {
+fn switch(ready: &fs::File, on: bool) -> io::Result<()> {
     let kind = if on { libc::F_RDLCK } else { libc::F_UNLCK };
-    record_lock(beacon, libc::F_OFD_SETLK, kind as _).map(drop)
+    record_lock(ready, libc::F_OFD_SETLK, kind as _).map(drop)
 }
 
 #[cfg(not(target_os = "linux"))]
-fn switch(beacon: &fs::File, on: bool) -> io::Result<()> {
-    if on { beacon.lock() } else { beacon.unlock() }
+fn switch(ready: &fs::File, on: bool) -> io::Result<()> {
+    if on { ready.lock() } else { ready.unlock() }
 }
 
 #[cfg(unix)]
-fn is_on(beacon: &fs::File) -> io::Result<bool> {
-    let blocking = record_lock(beacon, libc::F_GETLK, libc::F_WRLCK as _)?;
+fn is_on(ready: &fs::File) -> io::Result<bool> {
+    let blocking = record_lock(ready, libc::F_GETLK, libc::F_WRLCK as _)?;
     Ok(blocking != libc::F_UNLCK as libc::c_short)
 }
 
 /// A locked range refuses reads on Windows, even past the end of the file.
 #[cfg(windows)]
-fn is_on(mut beacon: &fs::File) -> io::Result<bool> {
+fn is_on(mut ready: &fs::File) -> io::Result<bool> {
     const ERROR_LOCK_VIOLATION: i32 = 33;
-    match io::Read::read(&mut beacon, &mut [0]) {
+    match io::Read::read(&mut ready, &mut [0]) {
         Err(error) if error.raw_os_error() == Some(ERROR_LOCK_VIOLATION) => Ok(true),
         result => result.map(|_| false),
     }

@@ -196,7 +196,9 @@ impl Allocator {
             _ => {
                 let [(number, page)] = self.take(pages)?;
                 before_overwriting();
-                page.iter().for_each(|word| word.store(0, Ordering::Relaxed));
+                for word in page {
+                    word.store(0, Ordering::Relaxed);
+                }
                 (number.word(0), &page[..width])
             }
         };
@@ -279,7 +281,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
 
     /// Comes before the sync of a close, when no more writes will come. Retired leaves join the
     /// chain at once: a link spoils only their header, and recovery salvages entries without one.
-    pub(crate) fn park(&self) -> Saved {
+    pub(crate) fn save_allocator(&self) -> Saved {
         let allocator = &mut *self.allocator.lock();
         let idle = [&mut allocator.retired, &mut allocator.cooling, &mut allocator.free];
         for number in idle.into_iter().flat_map(std::mem::take) {

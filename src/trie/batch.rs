@@ -38,7 +38,9 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
             }
             if let Some(index) = stage(0) {
                 hashes[index % FLIGHT] = hash(index);
-                self.root_cell(hashes[index % FLIGHT].route()).inspect(|at| P::prefetch(at.word));
+                if let Some(cell) = self.root_cell(hashes[index % FLIGHT].route()) {
+                    P::prefetch(cell.word);
+                }
             }
             if let Some(index) = stage(1) {
                 leaves[index % FLIGHT] = self.prefetch_tags(hashes[index % FLIGHT]);
@@ -110,9 +112,9 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
             |index| self.hash(key(index)),
             #[inline(always)]
             |index, hash| {
-                let glance =
-                    self.hop(hash.route()).and_then(|at| at.glance(hash, key(index), value));
-                let found = glance.map_or_else(|| self.get(key(index), value), Ok)?;
+                let quick =
+                    self.hop(hash.route()).and_then(|at| at.try_get(hash, key(index), value));
+                let found = quick.map_or_else(|| self.get(key(index), value), Ok)?;
                 answer(found.then_some(value));
                 Ok(())
             },
@@ -140,7 +142,8 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
                 #[inline(always)]
                 |index| {
                     let (key, value) = pair(first + order[index].1);
-                    key.first().into_iter().chain(value.last()).for_each(|at| P::prefetch(at));
+                    P::prefetch(key.as_ptr());
+                    P::prefetch(value.as_ptr_range().end.wrapping_sub(1));
                     order[index].0
                 },
                 #[inline(always)]
@@ -160,8 +163,13 @@ fn group_by_hash(hashes: Vec<Hash>) -> Vec<(Hash, usize)> {
     let bits = (hashes.len() / 16).clamp(2, 2048).ilog2();
     let bucket = |hash: Hash| (hash.0 >> (64 - bits)) as usize;
     let mut next = vec![0; 1 << bits];
-    hashes.iter().for_each(|hash| next[bucket(*hash)] += 1);
-    next.iter_mut().fold(0, |start, count| start + std::mem::replace(count, start));
+    for hash in &hashes {
+        next[bucket(*hash)] += 1;
+    }
+    let mut start = 0;
+    for count in &mut next {
+        start += std::mem::replace(count, start);
+    }
     let mut order = vec![(Hash::default(), 0); hashes.len()];
     for (position, hash) in hashes.into_iter().enumerate() {
         order[next[bucket(hash)]] = (hash, position);

@@ -34,6 +34,12 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         self.pages.page(CONTROL).map(|page| &page[word])
     }
 
+    fn set_control(&self, word: usize, value: u64) {
+        if let Some(word) = self.control(word) {
+            word.store(value, Ordering::Release);
+        }
+    }
+
     /// A word for the trie's owner to share with its readers.
     #[inline(always)]
     pub(crate) fn shared(&self, index: usize) -> Option<&AtomicU64> {
@@ -83,7 +89,9 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     /// counted, or given to `written`, before this call.
     pub(crate) fn settled_len(&self) -> u64 {
         let len = self.len();
-        SHARDS.iter().for_each(|shard| drop(shard.lock()));
+        for shard in SHARDS.iter() {
+            drop(shard.lock());
+        }
         len
     }
 
@@ -118,7 +126,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
 
     fn advance_era(&self, steps: u64) {
         let next = self.era().0.wrapping_add(steps);
-        self.control(ERA).inspect(|word| word.store(next, Ordering::Release));
+        self.set_control(ERA, next);
         fence(Ordering::Release);
     }
 
@@ -128,7 +136,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     }
 
     pub(super) fn set_root_word(&self, value: u64) {
-        self.control(ROOT).inspect(|word| word.store(value, Ordering::Release));
+        self.set_control(ROOT, value);
         self.advance_era(2);
     }
 
@@ -144,6 +152,6 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     }
 
     pub(crate) fn set_syncing(&self, syncing: bool) {
-        self.control(SYNCING).inspect(|word| word.store(syncing.into(), Ordering::Relaxed));
+        self.set_control(SYNCING, syncing.into());
     }
 }

@@ -35,6 +35,7 @@ pub(crate) use control::Era;
 use crossbeam_utils::CachePadded;
 pub(crate) use geometry::{Fixed, Geometry, MAX_ENTRY_SIZE, MAX_PAIR_SIZE};
 pub(crate) use hash::Seeds;
+pub(crate) use recover::Salvage;
 pub(crate) use scan::{Cursor, Step};
 
 use crate::error::{Error, Flaw};

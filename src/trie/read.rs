@@ -32,11 +32,11 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     /// As [`Self::get`], but gives up on anything out of the ordinary. It is kept so short that
     /// the processor reaches the caller's next lookup while this one waits for memory.
     #[inline(always)]
-    pub(crate) fn glance(&self, key: &[u8], value: &mut [u8]) -> Option<bool> {
+    pub(crate) fn try_get(&self, key: &[u8], value: &mut [u8]) -> Option<bool> {
         let hash = self.hash(key);
         let place = self.hop(hash.route())?;
         place.leaf.prefetch_home::<P>(hash);
-        place.glance(hash, key, value)
+        place.try_get(hash, key, value)
     }
 
     /// Searches for the entry that is `wanted`, and leaves it in `entry`.
@@ -83,7 +83,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
 impl<G: Geometry> Place<'_, G> {
     /// Tries the first entry with the key's tag, or finds that there is none.
     #[inline(always)]
-    pub(super) fn glance(&self, hash: Hash, key: &[u8], value: &mut [u8]) -> Option<bool> {
+    pub(super) fn try_get(&self, hash: Hash, key: &[u8], value: &mut [u8]) -> Option<bool> {
         match self.leaf.first_candidate(hash)? {
             // Tested here, where it is a branch that the loads need not wait for.
             Probe::Found(slot) if slot.0 >= self.leaf.geometry.slots() => None,

@@ -46,9 +46,10 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         self.begin_rebuild()?;
         let mut salvage = Salvage::default();
         let (mut sound, mut spare, mut free) = (Vec::new(), Vec::new(), Vec::new());
-        let all = (FIRST_FREE.0..self.pages.end().0).map(PageNo);
-        for leaf in all.inspect(|page| self.pages.scanning(*page)).filter_map(|n| self.as_leaf(n)) {
-            match self.judge(leaf, &mut salvage) {
+        for number in (FIRST_FREE.0..self.pages.end().0).map(PageNo) {
+            self.pages.scanning(number);
+            let Some(leaf) = self.as_leaf(number) else { continue };
+            match self.check_leaf(leaf, &mut salvage) {
                 Some(leaf) => sound.push(leaf),
                 None if self.has_entries(leaf) => spare.push(leaf.number),
                 None => free.push(leaf.number),
@@ -111,7 +112,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     }
 
     /// Whether the page can go on serving as a leaf, just as it is.
-    fn judge(&self, leaf: Leaf<'_, G>, salvage: &mut Salvage) -> Option<Sound> {
+    fn check_leaf(&self, leaf: Leaf<'_, G>, salvage: &mut Salvage) -> Option<Sound> {
         const MOST_LISTED: usize = 1000;
         let (span, pointer) = leaf.header()?;
         let (mut entries, mut sound) = (0, true);
@@ -139,7 +140,11 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     fn keep_or_wipe(&self, leaf: Leaf<'_, G>, slot: Slot, entry: &mut Entry<G>) -> bool {
         let good = self.good_entry(leaf, slot, entry).is_some();
         let used = leaf.slot(slot).iter().filter(|word| word.load(Ordering::Relaxed) != 0);
-        used.take_while(|_| !good).for_each(|word| word.store(0, Ordering::Relaxed));
+        if !good {
+            for word in used {
+                word.store(0, Ordering::Relaxed);
+            }
+        }
         good
     }
 

@@ -82,7 +82,10 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
                 drop(shard);
                 if let Err(error) = self.make_room(hash) {
                     // A copy frees the page that it takes, so it works on a full disk.
-                    may_split = dying.map(|_| false).ok_or(error)?;
+                    if dying.is_none() {
+                        return Err(error);
+                    }
+                    may_split = false;
                 }
                 continue;
             };
@@ -97,7 +100,9 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
                 // The old entry comes earlier in the search, and so is the answer until it dies.
                 _ => {
                     leaf.publish(vacancy.group, tags);
-                    dying.inspect(|slot| leaf.kill(*slot));
+                    if let Some(slot) = dying {
+                        leaf.kill(slot);
+                    }
                 }
             }
             return Ok(true);

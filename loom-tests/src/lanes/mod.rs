@@ -2,12 +2,15 @@
 
 #[path = "../../../src/lanes/page.rs"]
 mod page;
+#[path = "../../../src/lanes/pages.rs"]
+mod pages;
 #[path = "../../../src/lanes/root.rs"]
 mod root;
 #[path = "../../../src/lanes/table.rs"]
 mod table;
 
-pub(crate) use page::{Address, PAGE_BYTES, Page, PageNo, Pages, acquire};
+pub(crate) use page::{Address, PAGE_BYTES, Page, PageNo, acquire};
+pub(crate) use pages::Pages;
 pub(crate) use root::Root;
 pub(crate) use table::Table;
 

@@ -1,4 +1,4 @@
-//! Files that `CURRENT` does not lead to: not yet, or not any more.
+//! Files that `CURRENT` does not lead to: drafts, which it will, and obsolete files, which it did.
 
 use std::collections::HashSet;
 use std::io::ErrorKind::PermissionDenied;
@@ -11,16 +11,16 @@ use crate::folder::{FileName, Folder, Role};
 use crate::segment::{Appender, Segments};
 
 #[derive(Debug)]
-pub(super) struct Litter {
+pub(super) struct Files {
     folder: Arc<Folder>,
-    pub(super) segments: Segments,
+    segments: Arc<Segments>,
     lists: Mutex<Lists>,
 }
 
 #[derive(Debug, Default)]
 struct Lists {
     /// All such files. A close removes those that are left.
-    loose: HashSet<FileName>,
+    unlisted: HashSet<FileName>,
     /// How many backups and checks are reading files by name, and the files that wait for them.
     pins: usize,
     waiting: Vec<FileName>,
@@ -29,21 +29,20 @@ struct Lists {
 /// New files, which are removed when this is dropped, unless they are kept.
 #[derive(Debug)]
 pub(super) struct Drafts<'a> {
-    litter: &'a Litter,
+    files: &'a Files,
     names: Vec<FileName>,
 }
 
 /// Keeps all files that are live now until it is dropped.
-pub(super) struct Pin<'a>(&'a Litter);
+pub(super) struct Pin<'a>(&'a Files);
 
-impl Litter {
-    pub(super) fn new(folder: &Arc<Folder>, segment_size: u64) -> Self {
-        let segments = Segments::new(folder, segment_size);
-        Self { folder: folder.clone(), segments, lists: Mutex::default() }
+impl Files {
+    pub(super) fn new(folder: &Arc<Folder>, segments: &Arc<Segments>) -> Self {
+        Self { folder: folder.clone(), segments: segments.clone(), lists: Mutex::default() }
     }
 
     pub(super) fn drafts(&self) -> Drafts<'_> {
-        Drafts { litter: self, names: Vec::new() }
+        Drafts { files: self, names: Vec::new() }
     }
 
     pub(super) fn pin(&self) -> Pin<'_> {
@@ -55,38 +54,44 @@ impl Litter {
     pub(super) fn retire(&self, names: Vec<FileName>) {
         let _last_pin_removes = self.pin();
         let mut lists = self.lists.lock();
-        lists.loose.extend(&names);
+        lists.unlisted.extend(&names);
         lists.waiting.extend(names);
     }
 
     pub(super) fn remove(&self, names: &[FileName]) -> Result<()> {
-        let segments = names.iter().filter(|name| name.role == Role::Segment);
-        let gone: HashSet<_> = segments.map(|name| name.number).collect();
-        let unmap = || (!gone.is_empty()).then(|| self.segments.retain(|it| !gone.contains(&it)));
-        // Before, as Windows keeps a mapped file; and after, as a reader may map one meanwhile.
-        unmap();
-        let removed = names.iter().try_for_each(|name| {
-            match self.folder.remove(*name) {
+        for name in names {
+            // Before, as Windows keeps a mapped file; and after, as a reader may map it meanwhile.
+            self.unmap(*name);
+            let removed = self.folder.remove(*name);
+            self.unmap(*name);
+            match removed {
                 // A `Value` or another process still maps it. A close or an open tries again.
-                Err(error) if cfg!(windows) && error.io_kind() == Some(PermissionDenied) => Ok(()),
-                result => result.map(|()| _ = self.lists.lock().loose.remove(name)),
+                Err(error) if cfg!(windows) && error.io_kind() == Some(PermissionDenied) => {}
+                Err(error) => return Err(error),
+                Ok(()) => _ = self.lists.lock().unlisted.remove(name),
             }
-        });
-        unmap();
-        removed
+        }
+        Ok(())
     }
 
-    pub(super) fn sweep(&self) -> Result<()> {
-        let names: Vec<_> = self.lists.lock().loose.iter().copied().collect();
+    fn unmap(&self, name: FileName) {
+        if name.role == Role::Segment {
+            self.segments.retain(|number| number != name.number);
+        }
+    }
+
+    /// For a close: removes all that is left.
+    pub(super) fn remove_all(&self) -> Result<()> {
+        let names: Vec<_> = self.lists.lock().unlisted.iter().copied().collect();
         self.remove(&names)
     }
 }
 
 impl Drafts<'_> {
     pub(super) fn create(&mut self, name: FileName, word: u64) -> Result<Appender> {
-        let folder = &self.litter.folder;
+        let folder = &self.files.folder;
         folder.begin_write()?;
-        self.litter.lists.lock().loose.insert(name);
+        self.files.lists.lock().unlisted.insert(name);
         self.names.push(name);
         Appender::draft(folder.dir().create_file(&name.to_string())?, folder, name, word)
     }
@@ -97,7 +102,7 @@ impl Drafts<'_> {
 
     pub(super) fn keep(&mut self) {
         for name in self.names.drain(..) {
-            self.litter.lists.lock().loose.remove(&name);
+            self.files.lists.lock().unlisted.remove(&name);
         }
     }
 }
@@ -105,8 +110,8 @@ impl Drafts<'_> {
 impl Drop for Drafts<'_> {
     fn drop(&mut self) {
         // In a forked child they are the parent's.
-        if !self.names.is_empty() && self.litter.folder.dir().is_in_own_process() {
-            let _ = self.litter.remove(&self.names);
+        if !self.names.is_empty() && self.files.folder.dir().is_in_own_process() {
+            let _ = self.files.remove(&self.names);
         }
     }
 }

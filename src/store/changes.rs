@@ -1,0 +1,119 @@
+//! Records on their way to a segment, and the writer that takes them there.
+
+use super::keys::{Keys, Location};
+use super::record::{Body, Form};
+use super::table::{Row, skip};
+use crate::error::Result;
+use crate::segment::{Appender, Position, Record};
+
+/// Records on their way to a segment.
+#[derive(Debug, Default)]
+pub(super) struct Changes {
+    payloads: Vec<u8>,
+    rows: Vec<u8>,
+    count: u64,
+    /// The disk space of the records that are not tombstones, with their blobs.
+    put_bytes: u64,
+}
+
+impl Changes {
+    pub(super) fn push(&mut self, keys: &Keys, key: &[u8], body: &Body) {
+        let start = self.payloads.len();
+        body.write(key, &mut self.payloads);
+        let frame_len = Record::frame_len_of((self.payloads.len() - start) as u64);
+        let row = Row::new(keys.fingerprint(key), body, frame_len);
+        row.write(&mut self.rows);
+        self.put_bytes += if row.is_put() { row.weight() } else { 0 };
+        self.count += 1;
+    }
+
+    pub(super) fn one(keys: &Keys, key: &[u8], body: &Body) -> Self {
+        let payloads = Vec::with_capacity(key.len() + body.bytes.len() + 4);
+        let mut changes = Self { payloads, rows: Vec::with_capacity(28), ..Self::default() };
+        changes.push(keys, key, body);
+        changes
+    }
+
+    pub(super) fn absorb(&mut self, other: &Self) {
+        self.payloads.extend_from_slice(&other.payloads);
+        self.rows.extend_from_slice(&other.rows);
+        self.count += other.count;
+        self.put_bytes += other.put_bytes;
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.payloads.clear();
+        self.rows.clear();
+        (self.count, self.put_bytes) = (0, 0);
+    }
+
+    pub(super) fn rows(&self) -> &[u8] {
+        &self.rows
+    }
+
+    pub(super) fn count(&self) -> u64 {
+        self.count
+    }
+
+    pub(super) fn put_bytes(&self) -> u64 {
+        self.put_bytes
+    }
+
+    /// The length of all frames.
+    pub(super) fn len(&self) -> u64 {
+        self.payloads.len() as u64 + self.count * Record::frame_len_of(0)
+    }
+
+    fn records(&self) -> Vec<Record<'_>> {
+        let mut rest = &self.payloads[..];
+        let len = |row: Row| (u64::from(row.frame_len) - Record::frame_len_of(0)) as usize;
+        Row::all(&self.rows).filter_map(|row| rest.split_off(..len(row))).map(Record::new).collect()
+    }
+}
+
+/// Writes a segment of records, and gathers its table.
+#[derive(Debug)]
+pub(super) struct SegmentWriter {
+    number: u32,
+    pub(super) appender: Appender,
+    rows: Vec<u8>,
+}
+
+impl SegmentWriter {
+    pub(super) fn new(number: u32, appender: Appender) -> Self {
+        Self { number, appender, rows: Vec::new() }
+    }
+
+    /// Appends `changes` as one batch, and returns the place of the first.
+    pub(super) fn append(&mut self, changes: &Changes) -> Result<Location> {
+        let start = Location::new(self.number.into(), self.appender.end().offset);
+        self.appender.append(&changes.records())?;
+        self.rows.extend_from_slice(&changes.rows);
+        Ok(start)
+    }
+
+    /// What [`Self::roll_back`] goes back to.
+    pub(super) fn mark(&self) -> (Position, usize) {
+        (self.appender.end(), self.rows.len())
+    }
+
+    pub(super) fn roll_back(&mut self, (end, rows): (Position, usize)) {
+        self.appender.roll_back(end);
+        self.rows.truncate(rows);
+    }
+
+    /// Adds the rows of the frames that the segment had when this writer took it over.
+    pub(super) fn prepend_rows(&mut self, rows: &[u8]) {
+        self.rows.splice(..0, rows.iter().copied());
+    }
+
+    pub(super) fn seal(&mut self, next_id: u64) -> Result<()> {
+        let mut payload = Vec::with_capacity(self.rows.len() + 10);
+        Body::new(Form::Table, &self.rows).write(&next_id.to_le_bytes(), &mut payload);
+        let table = Record::new(&payload);
+        self.appender.append(&[table])?;
+        // Should the seal fail, more records may follow.
+        skip(table.frame_len(), &mut self.rows);
+        self.appender.seal(true)
+    }
+}

@@ -1,0 +1,246 @@
+//! The write head: the last segment, to which all writes are appended. Its lock is held for each
+//! append and each change of the trie, which so happen in one order.
+
+use std::sync::Arc;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::apply::{apply_batch, apply_one};
+use super::catalog::Catalog;
+use super::changes::{Changes, SegmentWriter};
+use super::files::{Drafts, Files};
+use super::keys::Location;
+use super::manifest::{LastSegment, SegmentId};
+use super::reserve::Reserve;
+use super::table::{Row, Table};
+use super::usage::Usage;
+use super::view::View;
+use crate::durable::SyncGate;
+use crate::error::{Error, Result};
+use crate::report::Report;
+use crate::segment::{Appender, Position, Segment, Value};
+
+/// The most that one append may add to a segment, whose offsets have 32 bits.
+const LONGEST_APPEND: u64 = 3 << 29;
+
+#[derive(Debug)]
+pub(super) struct Head {
+    view: Arc<View>,
+    catalog: Arc<Catalog>,
+    files: Arc<Files>,
+    reserve: Arc<Reserve>,
+    /// `None` while the last segment is sealed.
+    active: Mutex<Option<Active>>,
+    gate: SyncGate,
+}
+
+#[derive(Debug)]
+struct Active {
+    id: SegmentId,
+    writer: SegmentWriter,
+    /// Where it ended at open. The rows before that are read when it is sealed.
+    resumed_at: Option<Position>,
+    /// The disk space of its records, with their blobs.
+    weight: u64,
+}
+
+impl Active {
+    fn end(&self) -> Location {
+        Location::new(self.id.number.into(), self.writer.appender.end().offset)
+    }
+}
+
+/// The right to append, and to change the trie.
+pub(super) struct HeadGuard<'a> {
+    head: &'a Head,
+    active: MutexGuard<'a, Option<Active>>,
+}
+
+impl Head {
+    pub(super) fn new(
+        view: &Arc<View>,
+        catalog: &Arc<Catalog>,
+        files: &Arc<Files>,
+        reserve: &Arc<Reserve>,
+    ) -> Self {
+        let (view, catalog, files, reserve) =
+            (view.clone(), catalog.clone(), files.clone(), reserve.clone());
+        Self { view, catalog, files, reserve, active: Mutex::default(), gate: SyncGate::default() }
+    }
+
+    pub(super) fn lock(&self) -> HeadGuard<'_> {
+        HeadGuard { head: self, active: self.active.lock() }
+    }
+
+    /// Makes all writes that have returned durable, while others go on.
+    pub(super) fn flush(&self) -> Result<()> {
+        self.gate.pass(|| {
+            let sync = self.active.lock().as_mut().and_then(|it| it.writer.appender.begin_sync());
+            // After the look, as a seal that failed may have left nothing to sync.
+            self.view.folder().dir().check_healthy()?;
+            let Some(sync) = sync else { return Ok(()) };
+            sync.run()?;
+            if let Some(active) = &mut *self.active.lock()
+                && active.writer.appender.finish_sync(&sync)
+            {
+                self.catalog.set_last(LastSegment::Open { synced: sync.end.offset });
+            }
+            Ok(())
+        })
+    }
+}
+
+impl HeadGuard<'_> {
+    /// Goes on with the last segment as an open has found it: with an appender, unless it is sealed.
+    pub(super) fn resume(&mut self, last: Option<(SegmentId, Appender)>) {
+        let catalog = &self.head.catalog;
+        let synced = last.as_ref().map(|(_, appender)| appender.synced().offset);
+        catalog.set_last(synced.map_or(LastSegment::Sealed, |synced| LastSegment::Open { synced }));
+        *self.active = last.map(|(id, appender)| {
+            let (resumed_at, weight) = (Some(appender.end()), catalog.usage(id.number).bytes);
+            Active { id, writer: SegmentWriter::new(id.number, appender), resumed_at, weight }
+        });
+    }
+
+    /// The segment that is being appended to, and its end.
+    pub(super) fn active(&self) -> Option<(SegmentId, Position)> {
+        self.active.as_ref().map(|active| (active.id, active.writer.appender.end()))
+    }
+
+    /// The same as readers are told it.
+    pub(super) fn tail(&self) -> Location {
+        self.active.as_ref().map_or(Location::new(0, 0), Active::end)
+    }
+
+    /// Lets a writer who waits go first.
+    pub(super) fn yield_turn(&mut self) {
+        MutexGuard::bump(&mut self.active);
+    }
+
+    /// Comes before every put and delete.
+    fn begin_change(&self) -> Result<()> {
+        self.head.view.keys().begin_write()?;
+        self.head.view.folder().begin_change()
+    }
+
+    /// Appends `changes` and shows them, all or none. Their blobs are in `drafts`.
+    pub(super) fn commit(&mut self, changes: &Changes, drafts: &mut Drafts) -> Result<()> {
+        let Head { view, catalog, reserve, .. } = self.head;
+        Error::check_size("a batch of small objects", changes.len(), LONGEST_APPEND)?;
+        if changes.count() == 0 {
+            return view.folder().check_writable();
+        }
+        self.begin_change()?;
+        if changes.put_bytes() > 0 {
+            reserve.admit(changes.put_bytes())?;
+        }
+        let active = self.active_for(changes.len())?;
+        let before = active.writer.mark();
+        let start = active.writer.append(changes)?;
+        view.keys().set_applying(active.end());
+        let rows = || Row::all(changes.rows());
+        let counted = match rows().next().filter(|_| changes.count() == 1) {
+            Some(row) => {
+                apply_one(view, start, row).map(|dead| catalog.count(start.segment, rows(), dead))
+            }
+            None => {
+                let table = Table { start, bytes: Value::owned(changes.rows().into()), next_id: 0 };
+                apply_batch(view, start, &[table], || Ok(()))
+                    .map(|dead| catalog.count(start.segment, rows(), dead))
+            }
+        };
+        // If a batch failed after it was shown, readers may have seen it, and so it stays.
+        if counted.is_err() && view.keys().is_at_rest() {
+            active.writer.roll_back(before);
+        } else {
+            drafts.keep();
+            active.weight += changes.put_bytes();
+        }
+        view.keys().set_tail(active.end());
+        counted
+    }
+
+    /// Lists the sealed `segments` of a batch and shows their records, all or none.
+    pub(super) fn commit_segments(
+        &mut self,
+        segments: &[(SegmentId, Usage)],
+        tables: &[Table],
+        drafts: &mut Drafts,
+    ) -> Result<()> {
+        let (Head { view, catalog, .. }, Some((first, _))) = (self.head, segments.first()) else {
+            return Ok(());
+        };
+        self.begin_change()?;
+        self.seal()?;
+        let dead = apply_batch(view, Location::new(first.number.into(), 0), tables, || {
+            catalog.add(segments, LastSegment::Sealed)?;
+            drafts.keep();
+            Ok(())
+        })?;
+        catalog.count(first.number, std::iter::empty(), dead);
+        Ok(())
+    }
+
+    /// The segment to append `len` bytes to.
+    fn active_for(&mut self, len: u64) -> Result<&mut Active> {
+        let Head { view, catalog, files, reserve, .. } = self.head;
+        // Blobs count too, so that a compaction never has too many in one segment to pick from.
+        let is_full = |it: &Active| {
+            it.weight > reserve.largest_segment() * 8
+                || it.writer.appender.is_full_for(len, reserve.segment_size())
+        };
+        if self.active.as_ref().is_some_and(is_full) {
+            self.seal()?;
+        }
+        match &mut *self.active {
+            Some(active) => Ok(active),
+            none => {
+                let id = catalog.new_segment(false)?;
+                let appender = Appender::create(view.folder(), id.name(), id.identity)?;
+                let last = LastSegment::Open { synced: appender.end().offset };
+                if let Err(error) = catalog.add(&[(id, Usage::default())], last) {
+                    let _ = files.remove(&[id.name()]);
+                    return Err(error);
+                }
+                let writer = SegmentWriter::new(id.number, appender);
+                Ok(none.insert(Active { id, writer, resumed_at: None, weight: 0 }))
+            }
+        }
+    }
+
+    /// Ends the last segment for good. The next write begins a new one.
+    pub(super) fn seal(&mut self) -> Result<()> {
+        let (Head { view, catalog, .. }, Some(active)) = (self.head, &mut *self.active) else {
+            return Ok(());
+        };
+        view.folder().begin_write()?;
+        let mut report = Report::default();
+        if let Some(end) = active.resumed_at {
+            let segment = Segment::open(view.folder(), active.id.name())?;
+            let earlier = Table::of(&segment.into(), end, view.folder(), &mut report)?;
+            if report.is_ok() {
+                active.writer.prepend_rows(&earlier.bytes);
+                active.resumed_at = None;
+            }
+        }
+        // The frames can stand in for a table. One would pass off what was guessed of a damaged
+        // record as sound.
+        match report.is_ok().then(|| active.writer.seal(catalog.next_id())) {
+            Some(Err(error)) if !error.is_disk_full() => return Err(error),
+            Some(Ok(())) => {}
+            _ => active.writer.appender.seal(false)?,
+        }
+        catalog.set_last(LastSegment::Sealed);
+        *self.active = None;
+        Ok(())
+    }
+
+    /// Syncs the last segment, and has its mark say so, for a close.
+    pub(super) fn settle(&mut self) -> Result<()> {
+        if let Some(Active { writer: SegmentWriter { appender, .. }, .. }) = &mut *self.active {
+            appender.settle()?;
+            self.head.catalog.set_last(LastSegment::Open { synced: appender.end().offset });
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,216 @@
+//! Opening a store: as it was closed, or after a crash, by rebuilding its trie from the key tables.
+
+use std::cmp::Ordering;
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use super::age;
+use super::apply::apply_one;
+use super::catalog::Catalog;
+use super::manifest::{CURRENT, Manifest, SPARE, SegmentId};
+use super::source::Source;
+use super::table::{OnDamage, Table, for_rows};
+use super::view::View;
+use super::writer::Writer;
+use crate::error::{Error, Flaw, Result};
+use crate::folder::{Folder, Role, same};
+use crate::options::Options;
+use crate::report::{Recovery, Report};
+use crate::segment::{Appender, Segment};
+use crate::sys::Access;
+
+pub(super) fn open_reader(view: &View) -> Result<()> {
+    let (folder, header) = (view.folder(), view.folder().readable_state()?);
+    view.keys().open(&header)?;
+    let check = || {
+        let manifest = Manifest::read(folder, CURRENT)?;
+        age::check_manifest(folder, &manifest, &header)?;
+        check_present(folder, &manifest)?;
+        if let Some(last) = manifest.last() {
+            let file = folder.open_file(last.name(), Access::Read)?;
+            if !age::is_as_closed(&Segment::of(&file, folder, last.name(), 0)?, &file, &manifest)? {
+                return Err(folder.other_age(last.name()));
+            }
+        }
+        if view.keys().is_at_rest() { Ok(()) } else { Err(view.keys().count_damage()) }
+    };
+    match header.clean.then(check) {
+        // A writer explains any of that.
+        Some(Err(error)) if folder.read_state()? == header => Err(error),
+        _ => Ok(()),
+    }
+}
+
+fn check_present(folder: &Folder, manifest: &Manifest) -> Result<()> {
+    let numbers = folder.numbers(Role::Segment)?;
+    let missing = manifest.segments().find(|id| numbers.binary_search(&id.number.into()).is_err());
+    missing.map_or(Ok(()), |id| Err(folder.missing(id.name())))
+}
+
+pub(super) fn open_writer(
+    view: &Arc<View>,
+    options: &Options,
+) -> Result<(Writer, Option<Recovery>)> {
+    let (folder, header) = (view.folder(), view.folder().state());
+    let is_new = header.pages == 0 && folder.numbers(Role::Segment)?.is_empty();
+    let (manifest, usages) = match Manifest::read_with_usages(folder, CURRENT) {
+        Err(Error::Damaged(damage)) if is_new && damage.flaw == Flaw::Missing => Default::default(),
+        read => read?,
+    };
+    age::check_manifest(folder, &manifest, &header)?;
+    check_present(folder, &manifest)?;
+    view.use_dictionary(&manifest.dictionary);
+    if manifest.summary.base.is_some() {
+        folder.assume_backup();
+    }
+    let writer =
+        Writer::new(view, Catalog::new(folder, manifest, &usages), options, OnDamage::Fail);
+    let recovery = writer.reserve.if_need_be(|| resume(&writer))?;
+    if is_new {
+        folder.save(|header| header.pages = 1)?;
+    }
+    Ok((writer, recovery.filter(|_| !is_new)))
+}
+
+fn resume(writer: &Writer) -> Result<Option<Recovery>> {
+    let (view, manifest) = (&writer.view, writer.catalog.manifest());
+    let (folder, keys, header) = (view.folder(), view.keys(), view.folder().state());
+    let mut recovery = Recovery::default();
+    let has_trie = keys.open_derived(&header)?;
+    let (as_closed, last) = match manifest.last() {
+        Some(id) => {
+            let (as_closed, appender) = resume_segment(folder, &manifest, id, &mut recovery)?;
+            (as_closed, appender.map(|appender| (id, appender)))
+        }
+        None => (header.clean, None),
+    };
+    if !as_closed && age::is_outdated(folder, &manifest)? {
+        return Err(folder.other_age(CURRENT));
+    }
+    let open_end = last.as_ref().map(|(_, appender)| appender.end());
+    writer
+        .catalog
+        .raise_next_id(Source { view, catalog: None }.listed_next_id(&manifest, open_end)?);
+    writer.head.lock().resume(last);
+    if has_trie && as_closed {
+        remove_unlisted(writer, &manifest, None)?;
+        keys.correct_tail(writer.head.lock().tail())?;
+        return Ok(None);
+    }
+
+    folder.begin_write()?;
+    folder.end_crashed_session(|| Ok(manifest.summary.progress(&header, None)))?;
+    // Before any file is removed, as the spare could still name it.
+    let spare = Report::default().note(Manifest::read(folder, SPARE))?;
+    if spare.is_none_or(|spare| {
+        (spare.summary.epoch, spare.summary.saves)
+            != (manifest.summary.epoch, manifest.summary.saves)
+            || !spare.segments().eq(manifest.segments())
+    }) {
+        writer.catalog.save()?;
+    }
+    let mut report = Report::default();
+    rebuild(writer, 0, OnDamage::Fail, &mut report)?;
+    recovery.problems.append(&mut report.problems);
+    Ok(Some(Recovery { kept: keys.len(), ..recovery }))
+}
+
+/// Says whether the last segment is as a close left it, and unless it is sealed, gives its appender.
+fn resume_segment(
+    folder: &Folder,
+    manifest: &Manifest,
+    id: SegmentId,
+    recovery: &mut Recovery,
+) -> Result<(bool, Option<Appender>)> {
+    let file = folder.open_file(id.name(), Access::Write)?;
+    let segment = Segment::of(&file, folder, id.name(), 0)?;
+    let mark = segment.mark;
+    same(file.path(), "identity", mark.first, id.identity)?;
+    let as_closed = folder.state().clean && age::is_as_closed(&segment, &file, manifest)?;
+    let mut tail = None;
+    if !as_closed && !mark.sealed {
+        file.fill_holes(mark.synced.offset.min(segment.len())..segment.len())?;
+        tail = Some(segment.tail(recovery));
+    }
+    if segment.len() < mark.synced.offset || tail.is_some_and(|tail| tail.lost > 0) {
+        return Err(segment.damage(segment.len().min(mark.synced.offset), Flaw::CutShort));
+    }
+    let end = tail.map_or(mark.synced, |tail| tail.end).offset;
+    if age::compare_last(manifest, mark.sealed, end) == Ordering::Less {
+        return Err(folder.other_age(id.name()));
+    }
+    if !as_closed {
+        folder.begin_write()?;
+        let progress = manifest.summary.progress(&folder.state(), (!mark.sealed).then_some(end));
+        folder.end_crashed_session(|| Ok(progress))?;
+    }
+    let appender = match tail {
+        Some(tail) => Appender::recover(file, segment.salt, mark, tail)?,
+        None if !mark.sealed => Some(Appender::resume(file, segment.salt, mark)),
+        None if as_closed => None,
+        // The writer may have died between the mark and its sync.
+        None => file.sync().map(|()| None)?,
+    };
+    Ok((as_closed, appender))
+}
+
+/// Applies all segments but the first `unchanged` to the trie, and counts their garbage.
+pub(super) fn rebuild(
+    writer: &Writer,
+    unchanged: usize,
+    on_damage: OnDamage,
+    report: &mut Report,
+) -> Result<()> {
+    let (Writer { view, catalog, .. }, head) = (writer, writer.head.lock());
+    let (folder, keys, manifest) = (view.folder(), view.keys(), catalog.manifest());
+    if unchanged == 0 { keys.start_over() } else { keys.begin_rebuild() }?;
+    let mut blobs = HashSet::new();
+    for id in manifest.segments().skip(unchanged) {
+        let segment = Arc::new(Segment::open(folder, id.name())?);
+        let end = match head.active() {
+            Some((active, end)) if active == id => end,
+            _ if segment.mark.sealed => segment.mark.synced,
+            _ => return Err(folder.other_age(id.name())),
+        };
+        let mut found = Report::default();
+        let table = Table::of(&segment, end, folder, &mut found)?;
+        for damage in found.problems {
+            // With the table gone too, much may be missing, and older values would show.
+            if on_damage == OnDamage::Fail
+                && (segment.mark.last != 0 || damage.flaw == Flaw::CutShort)
+            {
+                return Err(Error::Damaged(damage));
+            }
+            report.add(Error::Damaged(damage))?;
+        }
+        catalog.clear_usage(id.number);
+        catalog.raise_next_id(table.next_id);
+        blobs.extend(table.rows().filter_map(|(_, row)| row.blob()));
+        for_rows(keys, table.rows(), |location, row| {
+            catalog.count(id.number, [row].into_iter(), apply_one(view, location, row)?);
+            Ok(())
+        })?;
+    }
+    keys.finish_rebuild(head.tail());
+    // A damaged record may be all that leads to a blob.
+    let all_known = unchanged == 0 && report.is_ok();
+    remove_unlisted(writer, &manifest, all_known.then_some(&blobs))
+}
+
+/// Removes what a batch or a compaction has left: other segments, and blobs but `blobs`.
+fn remove_unlisted(
+    writer: &Writer,
+    manifest: &Manifest,
+    blobs: Option<&HashSet<u64>>,
+) -> Result<()> {
+    let folder = writer.view.folder();
+    let mut names = folder.files()?;
+    names.retain(|name| match name.role {
+        Role::Segment => !manifest.has(name.number),
+        Role::Blob => blobs.is_some_and(|blobs| !blobs.contains(&name.number)),
+        _ => false,
+    });
+    writer.files.remove(&names)?;
+    // One that came back could pass for a sign of a later `CURRENT`.
+    if names.is_empty() { Ok(()) } else { folder.dir().sync() }
+}

@@ -1,0 +1,145 @@
+//! Mending a damaged store.
+
+use std::sync::Arc;
+
+use super::age;
+use super::catalog::Catalog;
+use super::manifest::{CURRENT, Manifest, SPARE, SegmentId, Usages};
+use super::recover::rebuild;
+use super::source::Source;
+use super::table::OnDamage;
+use super::verify::check_value;
+use super::view::View;
+use super::writer::Writer;
+use crate::error::{Error, Result};
+use crate::folder::{Epoch, Folder, Role};
+use crate::options::Options;
+use crate::report::{Recovery, Report};
+use crate::segment::{Appender, Mark, Segment};
+use crate::sys::Access;
+
+/// Rebuilds the trie with the damaged records in it, so that they still supersede what they did.
+/// Then takes them out, and compacts all segments with garbage or damage, oldest first. So an older
+/// value comes back only if nothing is left that names its key.
+pub(super) fn repair(view: &Arc<View>, options: &Options) -> Result<(Writer, Recovery)> {
+    let (mut recovery, mut report) = (Recovery::default(), Report::default());
+    let (folder, keys, header) = (view.folder(), view.keys(), view.folder().state());
+    let (manifest, found) = find_segments(folder, &mut report)?;
+    folder.begin_write()?;
+    let (mut segments, mut damaged) = (Vec::new(), Vec::new());
+    for id in found {
+        if let Some((id, is_sound)) = mend(folder, id, &mut recovery, &mut report)? {
+            segments.push(id);
+            damaged.extend((!is_sound).then_some(id.number));
+        }
+    }
+    view.use_dictionary(&manifest.dictionary);
+    folder.end_crashed_session(|| Ok(manifest.summary.progress(&header, None)))?;
+    let next_id = Source { view, catalog: None }.listed_next_id(&manifest, None)?;
+    let writer =
+        Writer::new(view, Catalog::new(folder, manifest, &Usages::new()), options, OnDamage::GoOn);
+    let catalog = &writer.catalog;
+    writer.reserve.mend()?;
+    catalog.raise_next_id(next_id);
+    if !report.is_ok() {
+        catalog.forget_base();
+    }
+    writer.reserve.if_need_be(|| catalog.reset(0, &segments, None))?;
+
+    rebuild(&writer, 0, OnDamage::GoOn, &mut Report::default())?;
+    for number in damaged {
+        catalog.count_dead(number, 1);
+    }
+    for fingerprint in keys.fingerprints() {
+        let fingerprint = fingerprint?;
+        for location in keys.all(fingerprint)? {
+            // Another store's file, or a value that this build cannot read, is not given up.
+            let Err(error) = check_value(view, fingerprint, location) else { continue };
+            let Error::Damaged(_) = error else { return Err(error) };
+            report.add(error)?;
+            keys.replace(fingerprint, Some(location), None)?;
+            catalog.count_dead(location.segment, 1);
+            catalog.forget_base();
+            recovery.lost += 1;
+        }
+    }
+    writer.compactor.compact(None)?;
+
+    recovery.kept = keys.len();
+    if header.clean {
+        recovery.lost = recovery.lost.max(header.len.saturating_sub(recovery.kept));
+    }
+    recovery.problems.append(&mut report.problems);
+    Ok((writer, recovery))
+}
+
+/// The later of `CURRENT` and its spare, and the segments in their order. Those that are later
+/// still, or all if both are gone, are taken in the order of their numbers.
+fn find_segments(folder: &Folder, report: &mut Report) -> Result<(Manifest, Vec<SegmentId>)> {
+    let mut best: Option<Manifest> = None;
+    for name in [CURRENT, SPARE] {
+        match Manifest::read(folder, name) {
+            Err(Error::Damaged(_)) if best.is_some() => {}
+            Err(damage @ Error::Damaged(_)) => report.add(damage)?,
+            Err(error) => return Err(error),
+            Ok(found) if best.as_ref().is_none_or(|best| found.summary.follows(&best.summary)) => {
+                best = Some(found)
+            }
+            Ok(_) => {}
+        }
+    }
+    let Some(manifest) = best else {
+        let numbers = folder.numbers(Role::Segment)?.into_iter().map_while(|n| n.try_into().ok());
+        return Ok((
+            Manifest::default(),
+            numbers.map(|number| SegmentId { number, identity: 0 }).collect(),
+        ));
+    };
+    let (header, mut segments) = (folder.state(), manifest.segments().collect::<Vec<_>>());
+    // A header that was lost, and has been rebuilt, knows of no epoch.
+    let fits = header.epoch == Epoch::default() || age::fits_header(&manifest, &header);
+    if !fits || age::is_outdated(folder, &manifest)? {
+        report.add(folder.other_age(CURRENT))?;
+        for segment in age::later_segments(folder, &manifest)? {
+            segments.push(SegmentId {
+                number: segment.name.number as u32,
+                identity: segment.mark.first,
+            });
+        }
+    }
+    Ok((manifest, segments))
+}
+
+/// Gives a segment a sound head, and seals it. Says whether its frames are sound too.
+fn mend(
+    folder: &Folder,
+    id: SegmentId,
+    recovery: &mut Recovery,
+    report: &mut Report,
+) -> Result<Option<(SegmentId, bool)>> {
+    let Some(segment) = Segment::open_for_repair(folder, id.name(), report)? else {
+        return Ok(None);
+    };
+    let id = SegmentId {
+        identity: if segment.has_mark { segment.mark.first } else { id.identity },
+        ..id
+    };
+    let mut end = segment.mark.synced;
+    if !segment.mark.sealed || segment.len() < end.offset {
+        let (file, tail) = (folder.open_file(id.name(), Access::Write)?, segment.tail(recovery));
+        Appender::recover(
+            file,
+            segment.salt,
+            Mark { first: id.identity, sealed: true, ..segment.mark },
+            tail,
+        )?;
+        end = tail.end;
+    }
+    let (segment, mut found) = (Segment::open(folder, id.name())?, Report::default());
+    segment.check(end, &mut found, |_, _| Ok(()))?;
+    let is_sound = found.is_ok();
+    for damage in found.problems {
+        report.add(Error::Damaged(damage))?;
+    }
+    Ok(Some((id, is_sound)))
+}

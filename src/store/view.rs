@@ -1,0 +1,201 @@
+//! Finding and reading records. Nothing here takes a writer's lock.
+
+use std::sync::{Arc, OnceLock};
+
+use super::blob::Blob;
+use super::codec::Dictionary;
+use super::keys::{Fingerprint, Keys, Location, Lookup};
+use super::manifest::{CURRENT, Manifest};
+use super::reader::Reader;
+use super::record::{Body, Form};
+use super::stored::{Stored, inline_value, key_in, same_key};
+use crate::error::{Flaw, Result};
+use crate::folder::Folder;
+use crate::options::{Compression, Options};
+use crate::segment::Segments;
+use crate::sys::Access;
+
+/// What a record says of the key that is being looked up.
+enum Answer<T> {
+    Value(T),
+    Deleted,
+    OtherKey,
+}
+
+#[derive(Debug)]
+pub(super) struct View {
+    folder: Arc<Folder>,
+    segments: Arc<Segments>,
+    keys: Keys,
+    dictionary: OnceLock<Option<Dictionary>>,
+    compression: Compression,
+}
+
+impl View {
+    /// Its keys have yet to be opened.
+    pub(super) fn new(folder: Arc<Folder>, options: &Options) -> Self {
+        let (segments, keys) =
+            (Segments::new(&folder, options.segment_size).into(), Keys::new(&folder, options));
+        Self {
+            folder,
+            segments,
+            keys,
+            dictionary: OnceLock::new(),
+            compression: options.compression,
+        }
+    }
+
+    #[inline]
+    pub(super) fn folder(&self) -> &Arc<Folder> {
+        &self.folder
+    }
+
+    pub(super) fn segments(&self) -> &Arc<Segments> {
+        &self.segments
+    }
+
+    #[inline]
+    pub(super) fn keys(&self) -> &Keys {
+        &self.keys
+    }
+
+    /// As [`same_key`], in the live segments.
+    pub(super) fn same_key(
+        &self,
+        new: Location,
+        candidates: impl Iterator<Item = Location>,
+    ) -> Result<Option<(Location, u64)>> {
+        let key_at = |at: Location, checked| {
+            self.segments.read(at.segment.into(), |it| key_in(it, at.offset.into(), checked))
+        };
+        same_key(key_at, new, candidates)
+    }
+
+    #[inline]
+    pub(super) fn at<T>(
+        &self,
+        location: Location,
+        mut read: impl FnMut(Stored) -> Result<T>,
+    ) -> Result<T> {
+        let offset = location.offset.into();
+        self.segments.read(location.segment.into(), |segment| {
+            let parsed = Body::parse(segment.frame(offset)?.1);
+            let (key, body) = parsed.ok_or_else(|| segment.damage(offset, Flaw::Record))?;
+            read(Stored { segment, offset, key, body })
+        })
+    }
+
+    #[inline]
+    pub(super) fn reader(&self, stored: &Stored) -> Result<Reader> {
+        let dictionary = match stored.body.form {
+            Form::Blob => {
+                let blob = stored.body.blob().ok_or_else(|| stored.damage())?;
+                return Blob::open(&self.folder, blob).map(Reader::of_blob);
+            }
+            Form::ZstdWithDictionary => self.dictionary()?,
+            _ => None,
+        };
+        inline_value(stored.segment, stored.offset, &stored.body, dictionary).map(Reader::of_value)
+    }
+
+    /// A reader in another process learns of the dictionary from the first record that needs it.
+    pub(super) fn dictionary(&self) -> Result<Option<&Dictionary>> {
+        if self.dictionary.get().is_none() && self.folder.access() == Access::Read {
+            self.use_dictionary(&Manifest::read(&self.folder, CURRENT)?.dictionary);
+        }
+        Ok(self.dictionary.get().and_then(Option::as_ref))
+    }
+
+    pub(super) fn use_dictionary(&self, bytes: &[u8]) {
+        #[cfg(feature = "zstd")]
+        if !bytes.is_empty() {
+            use crate::Compression::Zstd;
+            let level = if let Zstd { level } = self.compression { level } else { 0 };
+            self.dictionary.get_or_init(|| Dictionary::new(bytes, level));
+        }
+        let _ = (bytes, self.compression);
+    }
+
+    /// Runs `read` on the locations of a fingerprint's records. A compaction may remove a file
+    /// between the search and the read, so an error counts only if the locations still stand.
+    pub(super) fn with_locations<T>(
+        &self,
+        fingerprint: Fingerprint,
+        mut read: impl FnMut(&[Location]) -> Result<T>,
+    ) -> Result<T> {
+        let mut locations = self.keys.visible(fingerprint)?;
+        loop {
+            let result = read(&locations);
+            if result.is_ok()
+                || std::mem::replace(&mut locations, self.keys.visible(fingerprint)?) == locations
+            {
+                return result;
+            }
+        }
+    }
+
+    /// What `open` makes of the record of `key`.
+    #[inline]
+    pub(super) fn find<T>(
+        &self,
+        key: &[u8],
+        open: impl Fn(&Stored) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let fingerprint = self.keys.fingerprint(key);
+        let answer = |location| {
+            self.at(location, |stored| match stored.body.form {
+                _ if stored.key != key => Ok(Answer::OtherKey),
+                Form::Tombstone => Ok(Answer::Deleted),
+                _ => open(&stored).map(Answer::Value),
+            })
+        };
+        match self.keys.first(fingerprint) {
+            Lookup::Absent => return Ok(None),
+            Lookup::At(location) => {
+                if let Ok(Answer::Value(found)) = answer(location) {
+                    return Ok(Some(found));
+                }
+            }
+            Lookup::Unsure => {}
+        }
+        self.with_locations(fingerprint, |locations| {
+            for location in locations {
+                match answer(*location)? {
+                    Answer::Value(found) => return Ok(Some(found)),
+                    Answer::Deleted => break,
+                    Answer::OtherKey => {}
+                }
+            }
+            Ok(None)
+        })
+    }
+
+    pub(super) fn contains(&self, key: &[u8]) -> Result<bool> {
+        Ok(self.find(key, |_| Ok(()))?.is_some())
+    }
+
+    /// What `open` makes of each key's record, in no useful order. The scan gives fingerprints,
+    /// and each is looked up afresh, so a key that moves meanwhile comes once.
+    pub(super) fn each<T>(
+        &self,
+        open: impl Fn(&Stored) -> Result<T>,
+    ) -> impl Iterator<Item = Result<T>> {
+        self.keys.fingerprints().flat_map(move |fingerprint| {
+            let read = |locations: &[Location]| {
+                let (mut keys, mut found) = (Vec::new(), Vec::new());
+                for location in locations {
+                    let (key, value) = self.at(*location, |stored| {
+                        let key = (locations.len() > 1).then(|| stored.key.to_vec());
+                        let counts = stored.body.form != Form::Tombstone && !keys.contains(&key);
+                        Ok((key, counts.then(|| open(&stored)).transpose()?))
+                    })?;
+                    keys.push(key);
+                    found.extend(value.map(Ok));
+                }
+                Ok(found)
+            };
+            let found = fingerprint.and_then(|fingerprint| self.with_locations(fingerprint, read));
+            found.unwrap_or_else(|error| vec![Err(error)])
+        })
+    }
+}

@@ -1,0 +1,109 @@
+//! The parts of a store that is open for writing, and the writes that all three faces share.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use super::catalog::Catalog;
+use super::changes::Changes;
+use super::compactor::Compactor;
+use super::encoder::Encoder;
+use super::files::Files;
+use super::head::Head;
+use super::record::Body;
+use super::reserve::{Depth, Reserve};
+use super::rewrite::Rewriter;
+use super::table::OnDamage;
+use super::view::View;
+use crate::error::Result;
+use crate::options::Options;
+use crate::report::Report;
+
+/// Each part keeps its state and its lock to itself.
+#[derive(Debug)]
+pub(super) struct Writer {
+    pub(super) view: Arc<View>,
+    pub(super) catalog: Arc<Catalog>,
+    pub(super) files: Arc<Files>,
+    pub(super) reserve: Arc<Reserve>,
+    pub(super) head: Arc<Head>,
+    pub(super) encoder: Encoder,
+    pub(super) compactor: Arc<Compactor>,
+    pub(super) batch_open: AtomicBool,
+}
+
+impl Writer {
+    pub(super) fn new(
+        view: &Arc<View>,
+        catalog: Catalog,
+        options: &Options,
+        on_damage: OnDamage,
+    ) -> Self {
+        let (folder, catalog) = (view.folder(), Arc::new(catalog));
+        let files = Arc::new(Files::new(folder, view.segments()));
+        let reserve = Arc::new(Reserve::new(view, &catalog, options.segment_size));
+        let head = Arc::new(Head::new(view, &catalog, &files, &reserve));
+        let rewriter = Rewriter::new(view, &catalog, &files, &head, on_damage);
+        let compactor =
+            Compactor::new(folder, &catalog, &head, &reserve, rewriter, options.garbage_share)
+                .into();
+        let encoder = Encoder::new(view, &catalog, &reserve, options);
+        Self {
+            view: view.clone(),
+            catalog,
+            files,
+            reserve,
+            head,
+            encoder,
+            compactor,
+            batch_open: false.into(),
+        }
+    }
+
+    pub(super) fn delete(&self, key: &[u8]) -> Result<bool> {
+        self.view.folder().check_writable()?;
+        self.making_room(|| {
+            let mut head = self.head.lock();
+            // A damaged record can be deleted too.
+            let found = Report::default().note(self.view.contains(key))?.unwrap_or(true);
+            if found {
+                head.commit(
+                    &Changes::one(self.view.keys(), key, &Body::TOMBSTONE),
+                    &mut self.files.drafts(),
+                )?;
+            }
+            Ok(found)
+        })
+    }
+
+    /// Runs `delete` again and again while the disk is full and more room can be made: from the
+    /// reserve's share for tombstones, then by compacting, then from what else the reserve has.
+    pub(super) fn making_room<T>(&self, mut delete: impl FnMut() -> Result<T>) -> Result<T> {
+        loop {
+            match delete() {
+                Err(error) if self.reserve.would_help(&error) && self.make_room()? => {}
+                result => return result,
+            }
+        }
+    }
+
+    fn make_room(&self) -> Result<bool> {
+        if self.reserve.spend(Depth::Tombstones)? {
+            return Ok(true);
+        }
+        let before = self.catalog.totals().bytes();
+        // Whatever stops it, the rest of the reserve may still do.
+        let _ = self.compactor.compact(None);
+        Ok(self.catalog.totals().bytes() < before || self.reserve.spend(Depth::Compaction)?)
+    }
+
+    /// Syncs all and marks the store clean. The compactor has stopped.
+    pub(super) fn close(&self) -> Result<()> {
+        self.reserve.if_need_be(|| {
+            self.view.keys().begin_write()?;
+            self.head.lock().settle()?;
+            self.files.remove_all()?;
+            self.catalog.close()?;
+            self.view.keys().close(self.view.folder())
+        })
+    }
+}
