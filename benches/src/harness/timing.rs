@@ -100,9 +100,13 @@ impl Laps {
         })
     }
 
-    /// Each lap includes one reading of the clock.
+    /// The nanoseconds of each lap, which include one reading of the clock.
+    pub fn each(&self) -> impl Iterator<Item = f64> {
+        self.0.windows(2).map(|lap| nanos_each(lap[1] - lap[0], 1))
+    }
+
     pub fn nanos(&self) -> Distribution {
-        Distribution::new(self.0.windows(2).map(|lap| nanos_each(lap[1] - lap[0], 1)).collect())
+        Distribution::new(self.each().collect())
     }
 }
 

@@ -10,6 +10,7 @@ mod loaded;
 mod log;
 #[cfg(target_os = "linux")]
 mod objects;
+mod shards;
 mod slots;
 
 use anyhow::{Context, Result};
@@ -19,6 +20,7 @@ use crate::harness::table::grouped;
 
 pub const ALL: &[Suite] = &[
     index::SUITE,
+    shards::SUITE,
     flush::SUITE,
     #[cfg(target_os = "linux")]
     cold::SUITE,
