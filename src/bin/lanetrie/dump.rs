@@ -25,7 +25,7 @@ fn print_all<T>(
     let bar = if out.is_terminal {
         ProgressBar::hidden()
     } else {
-        progress("reading", Work::Items(store.len()))
+        progress("reading", Work::Items(store.as_dyn().len()))
     };
     let mut damaged = 0;
     for item in bar.wrap_iter(items) {
@@ -63,8 +63,11 @@ pub fn dump(dir: &Path, out: &mut Output) -> Result {
     }
     print_all(&store, store.items(), out, |out, key, value| {
         write!(out, "{key}\t")?;
-        // The word makes sure that the part of a damaged object is never loaded as a whole one.
-        out.hex(value).inspect_err(|_| _ = writeln!(out, " damaged"))?;
+        if let Err(error) = out.hex(value) {
+            // The word makes sure that the part of a damaged object is never loaded as a whole one.
+            let _ = writeln!(out, " damaged");
+            return Err(error);
+        }
         writeln!(out)
     })?;
     Ok(writeln!(out, "{CLOSING}")?)

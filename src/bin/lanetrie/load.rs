@@ -85,7 +85,9 @@ pub fn load(dir: &Path, file: Option<&Path>, new: &New) -> Result {
     let result = read.and_then(|()| loader.finish());
     loader.bar.finish_and_clear();
     // Also after a bad line: those before it are kept.
-    loader.store.map_or(Ok(()), |(store, _)| store.close())?;
+    if let Some((store, _)) = loader.store {
+        store.close()?;
+    }
     let loaded = loader.loaded;
     result.map_err(|failure| {
         failure.code.because(format!("{failure} ({loaded} loaded before that)"))

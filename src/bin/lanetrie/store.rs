@@ -104,21 +104,6 @@ pub enum Store {
     Slots(RawSlotStore),
 }
 
-/// Evaluates `$body` on whichever type `$store` is.
-macro_rules! any {
-    ($store:expr, $it:ident => $body:expr) => {
-        match $store {
-            Store::Index($it) => $body,
-            Store::Log($it) => $body,
-            Store::Kv($it) => $body,
-            Store::Objects($it) => $body,
-            Store::Content($it) => $body,
-            Store::Slots($it) => $body,
-        }
-    };
-}
-pub(crate) use any;
-
 pub type Items<'a, T> = Box<dyn Iterator<Item = lanetrie::Result<(Key, T)>> + 'a>;
 
 impl Store {
@@ -142,8 +127,7 @@ impl Store {
     /// Nothing is synced before [`Self::close`].
     pub fn write(dir: &Path, shape: Shape) -> Result<Self> {
         let store = Self::open(dir, shape, Options::new().durability(Durability::OnFlush))?;
-        if let Some(Recovery { kept, torn, lost, problems, .. }) = any!(&store, it => it.recovery())
-        {
+        if let Some(Recovery { kept, torn, lost, problems, .. }) = store.as_dyn().recovery() {
             problems.iter().for_each(say);
             say(format_args!(
                 "recovered {}: {kept} kept, {torn} half-written ones dropped, {lost} lost",
@@ -165,11 +149,25 @@ impl Store {
     }
 
     pub fn close(self) -> Result {
-        Ok(any!(self, it => it.close())?)
+        Ok(match self {
+            Self::Index(it) => it.close(),
+            Self::Log(it) => it.close(),
+            Self::Kv(it) => it.close(),
+            Self::Objects(it) => it.close(),
+            Self::Content(it) => it.close(),
+            Self::Slots(it) => it.close(),
+        }?)
     }
 
-    pub fn len(&self) -> u64 {
-        any!(self, it => it.len())
+    pub fn as_dyn(&self) -> &dyn lanetrie::Store {
+        match self {
+            Self::Index(it) => it,
+            Self::Log(it) => it,
+            Self::Kv(it) => it,
+            Self::Objects(it) => it,
+            Self::Content(it) => it,
+            Self::Slots(it) => it,
+        }
     }
 
     /// A key of another type's kind finds nothing.

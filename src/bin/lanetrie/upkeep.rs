@@ -9,7 +9,7 @@ use lanetrie::Recovery;
 use crate::args::Type;
 use crate::failure::{Code, Result};
 use crate::output::{Output, Work, progress, say};
-use crate::store::{Shape, Store, any};
+use crate::store::{Shape, Store};
 
 fn while_showing<T>(doing: &'static str, work: impl FnOnce() -> T) -> T {
     let _spinner = progress(doing, Work::Unknown);
@@ -18,7 +18,7 @@ fn while_showing<T>(doing: &'static str, work: impl FnOnce() -> T) -> T {
 
 pub fn verify(dir: &Path, out: &mut Output) -> Result {
     let (store, _) = Store::read(dir)?;
-    let report = while_showing("verifying", || any!(&store, it => it.verify()))?;
+    let report = while_showing("verifying", || store.as_dyn().verify())?;
     // A closed pipe must not hide the verdict.
     let _ =
         report.problems.iter().try_for_each(|problem| out.line(problem)).and_then(|()| out.flush());
@@ -35,7 +35,7 @@ pub fn verify(dir: &Path, out: &mut Output) -> Result {
 
 pub fn recover(dir: &Path) -> Result {
     let store = while_showing("recovering", || Store::write(dir, Shape::at(dir)?))?;
-    if any!(&store, it => it.recovery().is_none()) {
+    if store.as_dyn().recovery().is_none() {
         say("nothing to recover");
     }
     store.close()
@@ -77,7 +77,7 @@ pub fn backup(dir: &Path, dest: &Path) -> Result {
     if dest.canonicalize().is_ok_and(|dest| dir.canonicalize().is_ok_and(|dir| dir == dest)) {
         return Err(Code::Usage.because("a backup needs a folder of its own"));
     }
-    let done = while_showing("backing up", || any!(&store, it => it.backup(dest)))?;
+    let done = while_showing("backing up", || store.as_dyn().backup(dest))?;
     say(format_args!("copied {} to {}", HumanBytes(done.copied_bytes), dest.display()));
     Ok(())
 }
