@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::rig::failing::{kill, watch};
-use super::rig::{Address, Item, Subject, common_methods, scratch, suite};
+use super::rig::{Address, Item, Subject, scratch, suite, wraps};
 use crate::sys::seam::Op;
 use crate::{Error, Flaw, Index, Options, Result};
 
@@ -22,7 +22,7 @@ fn pair(item: &Item) -> (u64, [u8; VALUE]) {
 impl Subject for Wide {
     const MERGES_BACKUPS: bool = true;
 
-    common_methods!(Index<u64, [u8; VALUE]>);
+    wraps!(Index<u64, [u8; VALUE]>);
 
     fn put(&self, item: Item) -> Result<Address> {
         self.0.insert(item.key, pair(&item).1).map(|_| item.key)

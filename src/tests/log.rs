@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{fs, io};
 
 use super::rig::failing::{kill, watch};
-use super::rig::{Address, Item, Subject, common_methods, read_files, scratch, suite, write_files};
+use super::rig::{Address, Item, Subject, read_files, scratch, suite, wraps, write_files};
 use crate::sys::seam::Op;
 use crate::{Error, Log, Options, Result};
 
@@ -19,7 +19,7 @@ fn len(item: Item) -> usize {
 impl Subject for Records {
     const ATOMIC: bool = true;
 
-    common_methods!(Log);
+    wraps!(Log);
 
     fn put(&self, item: Item) -> Result<Address> {
         self.0.append(&item.bytes(len(item)))

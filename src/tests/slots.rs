@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use super::rig::failing::{kill, watch};
-use super::rig::{Address, Item, Subject, common_methods, read_files, scratch, suite, write_files};
+use super::rig::{Address, Item, Subject, read_files, scratch, suite, wraps, write_files};
 use crate::sys::seam::Op;
 use crate::{Error, Result, SlotStore};
 
@@ -17,7 +17,7 @@ impl Subject for Slots {
     const OVERWRITES: bool = true;
     const DELETES: bool = true;
 
-    common_methods!(SlotStore<u64, [u8; VALUE]>);
+    wraps!(SlotStore<u64, [u8; VALUE]>);
 
     fn put(&self, item: Item) -> Result<Address> {
         self.0.put(item.key, item.bytes(VALUE).try_into().unwrap()).map(|()| item.key)

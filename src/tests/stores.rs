@@ -5,7 +5,7 @@ use std::io::Read;
 use std::path::Path;
 
 use super::rig::failing::{kill, watch};
-use super::rig::{Address, Item, Subject, common_methods, read_files, scratch, suite, write_files};
+use super::rig::{Address, Item, Subject, read_files, scratch, suite, wraps, write_files};
 use crate::sys::seam::Op;
 use crate::{ContentStore, Digest, Error, KvStore, ObjectStore, Reader, Result};
 
@@ -33,7 +33,7 @@ impl Subject for Pairs {
     const DELETES: bool = true;
     const ATOMIC: bool = true;
 
-    common_methods!(KvStore);
+    wraps!(KvStore);
 
     fn put(&self, item: Item) -> Result<Address> {
         self.0.put(&item.key.to_le_bytes(), &bytes(&item)).map(|()| item.key)
@@ -82,7 +82,7 @@ impl Subject for Objects {
     const DELETES: bool = true;
     const ATOMIC: bool = true;
 
-    common_methods!(ObjectStore);
+    wraps!(ObjectStore);
 
     fn put(&self, item: Item) -> Result<Address> {
         self.0.put(&bytes(&item)[..])
@@ -124,7 +124,7 @@ impl Subject for Contents {
     const DELETES: bool = true;
     const ATOMIC: bool = true;
 
-    common_methods!(ContentStore);
+    wraps!(ContentStore);
 
     fn put(&self, item: Item) -> Result<Address> {
         assert_eq!(self.0.put(&bytes(&item)[..])?, digest(item.key));

@@ -8,7 +8,7 @@
 
 use std::path::{Path, PathBuf};
 
-use lanetrie::{Error, ObjectStore, Result};
+use lanetrie::{Backup, Error, ObjectStore, Result};
 
 use crate::files::{Files, begin_case};
 use crate::process::isolated;
@@ -72,7 +72,7 @@ impl<S: Store> Source<S> {
         self.model = model.clone();
     }
 
-    fn try_backup(&mut self, dest: &Path, through: Through) -> Result<()> {
+    fn try_backup(&mut self, dest: &Path, through: Through) -> Result<Backup> {
         match through {
             Through::Writer => self.writer.as_ref().unwrap().backup(dest),
             Through::ReaderBesideWriter => S::reader(&self.path).backup(dest),
@@ -102,7 +102,7 @@ impl<S: Store> Source<S> {
                 }
             }
             Err(Error::Diverged { .. }) => {}
-            Ok(()) if S::MERGES_BACKUPS => {
+            Ok(_) if S::MERGES_BACKUPS => {
                 for (&key, &item) in &self.model.live {
                     expected.live.entry(key).or_insert(item);
                 }

@@ -73,7 +73,7 @@ fn goes_on_in_its_folder<S: Store>(
             reader.assert_holds(&model);
             S::writer(&path).assert_holds(&other_model);
             let reopened = S::writer(&dir.join(new_name));
-            assert!(!reopened.was_recovered());
+            assert!(reopened.recovery().is_none());
             reopened.assert_holds(&model);
         }
     }

@@ -50,7 +50,7 @@ fn the_parent_keeps_its_lock_and_its_later_writes<S: Store>(dir: &Path) {
         store
     });
     let store = S::writer(dir);
-    assert!(store.was_recovered(), "the store counted as clean");
+    assert!(store.recovery().is_some(), "the store counted as clean");
     store.assert_holds(&Model::default().after::<S>(0, 100).after::<S>(1, 20));
 }
 

@@ -70,7 +70,7 @@ impl Case {
     fn open<S: Store>(self, volume: &Volume) -> S {
         let options = Options::new();
         let options = if self.compacts_by_itself { options } else { options.garbage_share(1.0) };
-        S::open_with(&volume.join("store"), options).unwrap()
+        S::open_with(volume.join("store"), options).unwrap()
     }
 
     /// Puts the keys from 0 on until the store refuses one, and returns how many it took.

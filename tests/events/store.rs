@@ -5,8 +5,7 @@ use std::io::Read;
 use std::path::Path;
 
 use lanetrie::{
-    ContentStore, Digest, Durability, KvStore, Log, ObjectStore, Options, Reader, Recovery, Report,
-    Result,
+    ContentStore, Digest, Durability, KvStore, Log, ObjectStore, Options, Reader, Result,
 };
 
 pub type Index = lanetrie::Index<u64, Fixed>;
@@ -86,7 +85,7 @@ impl Item {
     }
 }
 
-pub trait Store: Sized + Send + Sync + 'static {
+pub trait Store: lanetrie::Store + Sized {
     const OVERWRITES: bool = false;
     const DELETES: bool = false;
     const COMPACTS: bool = false;
@@ -97,15 +96,7 @@ pub trait Store: Sized + Send + Sync + 'static {
     /// Whether a backup keeps keys of its own, so that it need not refuse a source that lacks them.
     const MERGES_BACKUPS: bool = false;
 
-    fn open_with(dir: &Path, options: Options) -> Result<Self>;
-    fn repair(dir: &Path) -> Result<Recovery>;
-    fn was_recovered(&self) -> bool;
-    fn len(&self) -> u64;
     fn bytes_on_disk(&self) -> Result<u64>;
-    fn flush(&self) -> Result<()>;
-    fn verify(&self) -> Result<Report>;
-    fn backup(&self, dest: &Path) -> Result<()>;
-    fn close(self) -> Result<()>;
 
     /// A log must be given its keys in order.
     fn put(&self, item: Item) -> Result<()>;
@@ -130,7 +121,7 @@ pub trait Store: Sized + Send + Sync + 'static {
 
     #[track_caller]
     fn reader(dir: &Path) -> Self {
-        Self::open_with(dir, Options::new().read_only(true)).unwrap()
+        Self::open_read_only(dir).unwrap()
     }
 
     fn apply(&self, change: Change) -> Result<()> {
@@ -227,34 +218,11 @@ pub fn create<S: Store>(dir: &Path, version: u32, keys: u64) -> Model {
     model
 }
 
+/// The methods that read the same for several types, but are not in `lanetrie::Store`.
 macro_rules! common_methods {
     () => {
-        fn open_with(dir: &Path, options: Options) -> Result<Self> {
-            Self::open_with(dir, options)
-        }
-        fn repair(dir: &Path) -> Result<Recovery> {
-            Self::repair(dir)
-        }
-        fn was_recovered(&self) -> bool {
-            self.recovery().is_some()
-        }
-        fn len(&self) -> u64 {
-            self.len()
-        }
         fn bytes_on_disk(&self) -> Result<u64> {
             Ok(self.stats()?.bytes_on_disk)
-        }
-        fn flush(&self) -> Result<()> {
-            self.flush()
-        }
-        fn verify(&self) -> Result<Report> {
-            self.verify()
-        }
-        fn backup(&self, dest: &Path) -> Result<()> {
-            self.backup(dest).map(drop)
-        }
-        fn close(self) -> Result<()> {
-            self.close()
         }
     };
     (and compact) => {

@@ -6,7 +6,6 @@ use std::marker::PhantomData;
 use std::path::Path;
 
 use fastrand::Rng;
-use lanetrie::Options;
 
 use crate::model::{Answer, Model, Window, address};
 use crate::progress::Progress;
@@ -14,7 +13,7 @@ use crate::script::{Key, STEPS, STREAMS, Script};
 use crate::subject::{Address, Subject};
 
 pub fn open_reader<S: Subject>(dir: &Path) -> S {
-    S::open_with(dir, Options::new().read_only(true)).unwrap()
+    S::open_read_only(dir).unwrap()
 }
 
 pub struct Observer<'a, S> {
@@ -198,7 +197,7 @@ impl<'a, S: Subject> Observer<'a, S> {
 
     /// Backs up into `dest`, which may hold an earlier backup, and checks the result.
     pub fn check_backup(&mut self, store: &S, dest: &Path) {
-        let ((), window) = self.during(|| store.backup(dest).unwrap());
+        let (_, window) = self.during(|| store.backup(dest).unwrap());
         let copy = open_reader::<S>(dest);
         let pairs = copy.iter().unwrap();
         let answers = self.answers_of("a backup", &window, &pairs);

@@ -1,9 +1,7 @@
 //! What the test needs of a type.
 
-use std::path::Path;
-
 use fastrand::Rng;
-use lanetrie::{Options, Report, Result};
+use lanetrie::{Result, Store};
 
 use crate::script::{Change, Key, Rules};
 
@@ -13,18 +11,7 @@ pub type Address = Vec<u8>;
 /// A change, with its address unless the store has yet to give it an id.
 pub type Write<'a> = (Option<Address>, &'a Change);
 
-/// The methods that all types have.
-pub trait Common: Sized + Sync {
-    fn open_with(dir: &Path, options: Options) -> Result<Self>;
-    fn was_recovered(&self) -> bool;
-    fn len(&self) -> u64;
-    fn flush(&self) -> Result<()>;
-    fn verify(&self) -> Result<Report>;
-    fn backup(&self, dest: &Path) -> Result<()>;
-    fn close(self) -> Result<()>;
-}
-
-pub trait Subject: Common {
+pub trait Subject: Store {
     const RULES: Rules;
 
     /// The address of `key`, whose first value is `value`, unless the store gives out ids.

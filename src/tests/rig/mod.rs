@@ -15,7 +15,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-pub(super) use subject::{Address, Item, Subject, common_methods};
+pub(super) use subject::{Address, Item, Subject, wraps};
 use tempfile::TempDir;
 
 /// Makes each of the rig's checks a test of `$subject`.

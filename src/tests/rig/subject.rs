@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::{Backup, Options, Recovery, Report, Result};
+use crate::{Backup, Options, Recovery, Report, Result, Store};
 
 /// What an item is fetched by: its key, or the number that the store gave it.
 pub(in crate::tests) type Address = u64;
@@ -38,6 +38,9 @@ impl Item {
 }
 
 pub(in crate::tests) trait Subject: Sized + Send + Sync + 'static {
+    /// The type under test. It and the three conversions come from `wraps!`.
+    type Inner: Store;
+
     /// A key may be put again, with a later version.
     const OVERWRITES: bool = false;
     const DELETES: bool = false;
@@ -47,6 +50,10 @@ pub(in crate::tests) trait Subject: Sized + Send + Sync + 'static {
     const MERGES_BACKUPS: bool = false;
     /// A batch is there whole or not at all.
     const ATOMIC: bool = false;
+
+    fn wrap(inner: Self::Inner) -> Self;
+    fn inner(&self) -> &Self::Inner;
+    fn into_inner(self) -> Self::Inner;
 
     fn put(&self, item: Item) -> Result<Address>;
     fn put_batch(&self, items: &[Item]) -> Result<Vec<Address>>;
@@ -61,15 +68,37 @@ pub(in crate::tests) trait Subject: Sized + Send + Sync + 'static {
         Ok(())
     }
 
-    // These come from `common_methods!`.
-    fn open_with(dir: &Path, options: Options) -> Result<Self>;
-    fn repair(dir: &Path) -> Result<Recovery>;
-    fn recovery(&self) -> Option<Recovery>;
-    fn len(&self) -> u64;
-    fn flush(&self) -> Result<()>;
-    fn verify(&self) -> Result<Report>;
-    fn backup(&self, dest: &Path) -> Result<Backup>;
-    fn close(self) -> Result<()>;
+    fn open_with(dir: &Path, options: Options) -> Result<Self> {
+        Self::Inner::open_with(dir, options).map(Self::wrap)
+    }
+
+    fn repair(dir: &Path) -> Result<Recovery> {
+        Self::Inner::repair(dir)
+    }
+
+    fn recovery(&self) -> Option<Recovery> {
+        self.inner().recovery().cloned()
+    }
+
+    fn len(&self) -> u64 {
+        self.inner().len()
+    }
+
+    fn flush(&self) -> Result<()> {
+        self.inner().flush()
+    }
+
+    fn verify(&self) -> Result<Report> {
+        self.inner().verify()
+    }
+
+    fn backup(&self, dest: &Path) -> Result<Backup> {
+        self.inner().backup(dest)
+    }
+
+    fn close(self) -> Result<()> {
+        self.into_inner().close()
+    }
 
     /// Small files and buffers, so that a little data takes the rare paths.
     fn options() -> Options {
@@ -108,40 +137,22 @@ pub(in crate::tests) trait Subject: Sized + Send + Sync + 'static {
     }
 }
 
-/// The methods that all types have under the same names, for a subject `struct S($store)`.
-macro_rules! common_methods {
+/// Ties a subject `struct S($store)` to the store in it.
+macro_rules! wraps {
     ($store:ty) => {
-        fn open_with(dir: &std::path::Path, options: crate::Options) -> crate::Result<Self> {
-            <$store>::open_with(dir, options).map(Self)
+        type Inner = $store;
+
+        fn wrap(inner: $store) -> Self {
+            Self(inner)
         }
 
-        fn repair(dir: &std::path::Path) -> crate::Result<crate::Recovery> {
-            <$store>::repair(dir)
+        fn inner(&self) -> &$store {
+            &self.0
         }
 
-        fn recovery(&self) -> Option<crate::Recovery> {
-            self.0.recovery().cloned()
-        }
-
-        fn len(&self) -> u64 {
-            self.0.len()
-        }
-
-        fn flush(&self) -> crate::Result<()> {
-            self.0.flush()
-        }
-
-        fn verify(&self) -> crate::Result<crate::Report> {
-            self.0.verify()
-        }
-
-        fn backup(&self, dest: &std::path::Path) -> crate::Result<crate::Backup> {
-            self.0.backup(dest)
-        }
-
-        fn close(self) -> crate::Result<()> {
-            self.0.close()
+        fn into_inner(self) -> $store {
+            self.0
         }
     };
 }
-pub(in crate::tests) use common_methods;
+pub(in crate::tests) use wraps;

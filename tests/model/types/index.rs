@@ -9,8 +9,6 @@ use crate::subject::{Address, Subject, Write};
 
 pub type Index = lanetrie::Index<[u8; 4], [u8; FIXED_SIZE]>;
 
-impl_common!(Index);
-
 impl Subject for Index {
     const RULES: Rules = Rules {
         deletes: false,

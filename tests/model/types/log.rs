@@ -7,8 +7,6 @@ use super::{id_of, values};
 use crate::script::{Batches, Key, Rules, Values};
 use crate::subject::{Address, Subject, Write};
 
-impl_common!(Log);
-
 impl Subject for Log {
     const RULES: Rules = Rules {
         deletes: false,

@@ -1,42 +1,5 @@
 //! The six types as subjects.
 
-macro_rules! impl_common {
-    ($type:ty) => {
-        impl crate::subject::Common for $type {
-            fn open_with(
-                dir: &std::path::Path,
-                options: lanetrie::Options,
-            ) -> lanetrie::Result<Self> {
-                Self::open_with(dir, options)
-            }
-
-            fn was_recovered(&self) -> bool {
-                self.recovery().is_some()
-            }
-
-            fn len(&self) -> u64 {
-                self.len()
-            }
-
-            fn flush(&self) -> lanetrie::Result<()> {
-                self.flush()
-            }
-
-            fn verify(&self) -> lanetrie::Result<lanetrie::Report> {
-                self.verify()
-            }
-
-            fn backup(&self, dest: &std::path::Path) -> lanetrie::Result<()> {
-                self.backup(dest).map(drop)
-            }
-
-            fn close(self) -> lanetrie::Result<()> {
-                self.close()
-            }
-        }
-    };
-}
-
 mod index;
 #[cfg(feature = "log")]
 mod log;

@@ -9,8 +9,6 @@ use crate::subject::{Address, Subject, Write};
 
 pub type Slots = SlotStore<[u8; 4], [u8; FIXED_SIZE]>;
 
-impl_common!(Slots);
-
 impl Subject for Slots {
     const RULES: Rules = Rules {
         deletes: true,

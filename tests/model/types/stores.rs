@@ -10,10 +10,6 @@ use super::{array, id_of, values};
 use crate::script::{Batches, Key, Rules, Values};
 use crate::subject::{Address, Subject, Write};
 
-impl_common!(KvStore);
-impl_common!(ObjectStore);
-impl_common!(ContentStore);
-
 const RULES: Rules = Rules {
     deletes: true,
     values: Values::AnySize,
