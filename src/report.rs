@@ -32,10 +32,10 @@ impl Report {
     }
 
     /// The same for a file that a sound store may lack.
-    pub(crate) fn note_unless_missing<T>(&mut self, result: Result<T>) -> Result<()> {
+    pub(crate) fn note_unless_missing<T>(&mut self, result: Result<T>) -> Result<Option<T>> {
         match result {
-            Err(Error::Damaged(damage)) if damage.flaw == Flaw::Missing => Ok(()),
-            result => self.note(result).map(drop),
+            Err(Error::Damaged(damage)) if damage.flaw == Flaw::Missing => Ok(None),
+            result => self.note(result),
         }
     }
 

@@ -236,18 +236,17 @@ fn the_trie_shrinks_after_a_mass_delete_while_a_reader_goes_on() {
     let store = open();
     store.put_batch(&vec![[7]; 200_000]).unwrap();
     (1_000..200_000).for_each(|id| assert!(store.delete(id).unwrap()));
-    store.compact().unwrap();
     let follower = ObjectStore::open_read_only(&dir).unwrap();
     let check = || {
         for id in 0..1_000 {
             assert_eq!(read(follower.get(id).unwrap()), [7]);
         }
     };
-    // The close may end before the loop begins, so the reader is also checked on both sides of it.
+    // The compaction may end before the loop begins, so the reader is also checked on both sides of it.
     check();
     assert!(follower.stats().unwrap().bytes_on_disk > 2_000_000);
     thread::scope(|scope| {
-        let closing = scope.spawn(|| store.close().unwrap());
+        let closing = scope.spawn(|| store.compact().and_then(|_| store.close()).unwrap());
         while !closing.is_finished() {
             check();
         }

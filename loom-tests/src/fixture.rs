@@ -40,6 +40,15 @@ impl Tiny {
         assert!(self.0.replace(&key, Some(&old.to_le_bytes()), new).unwrap());
     }
 
+    pub(crate) fn remove(&self, key: u64) {
+        self.replace(key, value_of(key), None);
+    }
+
+    pub(crate) fn leaves(&self) -> usize {
+        std::iter::successors(Some(Cursor::START), |at| self.0.survey(*at, false).unwrap().next)
+            .count()
+    }
+
     pub(crate) fn get(&self, key: u64) -> Option<u32> {
         let mut value = [0; 4];
         let quick = self.0.try_get(&key.to_le_bytes(), &mut value);

@@ -245,3 +245,70 @@ fn a_remove_during_a_split_stays_removed() {
         trie.assert_holds(&[b, c]);
     });
 }
+
+/// Two sibling leaves, of which the removal of `gone` leaves one empty, so that they merge.
+fn before_a_merge() -> (Tiny, [u64; 3]) {
+    let [kept, gone, spare, new] = keys([0b0000, 0b1000, 0b0100, 0b1100]);
+    let trie = Tiny::new(Reuse::AtOnce, &[kept, gone, spare]);
+    trie.remove(spare);
+    assert_eq!(trie.leaves(), 2);
+    (trie, [kept, gone, new])
+}
+
+#[test]
+fn a_read_during_a_merge_and_the_reuse_of_its_leaves_finds_its_key() {
+    check(3, || {
+        let (trie, [kept, gone, _]) = before_a_merge();
+        let reader = trie.spawn(move |trie| trie.get(kept));
+        trie.remove(gone);
+        assert_eq!(trie.leaves(), 1);
+        // These fill the merged leaf, and copy it into the pages of the old ones.
+        for _ in 0..2 {
+            trie.replace(kept, value_of(kept), Some(value_of(kept)));
+        }
+        assert_eq!(reader.join().unwrap(), Some(value_of(kept)));
+    });
+}
+
+#[test]
+fn a_scan_during_a_merge_meets_each_key_once() {
+    check(3, || {
+        let (trie, [kept, gone, _]) = before_a_merge();
+        let reader = trie.spawn(|trie| trie.scan(false));
+        trie.remove(gone);
+        let met = reader.join().unwrap();
+        assert!(met == [kept] || met == [kept, gone], "{met:?}");
+    });
+}
+
+#[test]
+fn a_write_to_either_leaf_during_a_merge_is_kept() {
+    check(2, || {
+        let (trie, [kept, gone, new]) = before_a_merge();
+        let other = trie.spawn(move |trie| trie.add(new));
+        trie.remove(gone);
+        other.join().unwrap();
+        trie.assert_holds(&[kept, new]);
+    });
+    check(2, || {
+        let (trie, [kept, gone, _]) = before_a_merge();
+        let other = trie.spawn(move |trie| trie.remove(kept));
+        trie.remove(gone);
+        other.join().unwrap();
+        trie.assert_holds(&[]);
+    });
+}
+
+#[test]
+fn a_read_during_a_shrink_finds_its_key() {
+    // The first three keys need a branch, which the shrink frees with the root.
+    let [a, b, c] = keys([0b0000, 0b0001, 0b0000]);
+    check(2, move || {
+        let trie = Tiny::new(Reuse::AtOnce, &[a, b, c]);
+        trie.remove(c);
+        let reader = trie.spawn(move |trie| trie.get(b));
+        trie.0.shrink(|| ()).unwrap();
+        assert_eq!(reader.join().unwrap(), Some(value_of(b)));
+        assert_eq!(trie.leaves(), 1);
+    });
+}

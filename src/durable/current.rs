@@ -57,6 +57,7 @@ impl<S: Durable> Successor<S> {
             let next = engine.open_read_only(folder.dir().open_again(!inherited)?)?;
             return Ok(&self.next.get_or_init(|| Box::new((next, Self::none()))).0);
         }
+        engine.tidy();
         self.next_look.store(now + LOOK_INTERVAL.as_millis() as u64, Ordering::Relaxed);
         Ok(engine)
     }

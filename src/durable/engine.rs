@@ -20,6 +20,9 @@ pub(crate) trait Durable: Sized + Send + Sync + 'static {
     /// Opens a store like this one in `dir`, for reading.
     fn open_read_only(&self, dir: Dir) -> Result<Self>;
 
+    /// For a reader, now and then: lets go of what the writer has removed.
+    fn tidy(&self) {}
+
     /// Makes all writes that have returned durable.
     fn flush(&self) -> Result<()>;
 

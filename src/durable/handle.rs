@@ -1,18 +1,13 @@
 //! Owns an open store: syncs it as its [`Durability`] says, and closes it when dropped.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::thread::JoinHandle;
-use std::time::Duration;
-
-use crossbeam_utils::CachePadded;
 
 use super::current::Successor;
 use super::engine::Durable;
+use super::timer::Timer;
 use crate::error::{Error, Result};
 use crate::options::Durability;
-use crate::sys::{self, Access, Process};
+use crate::sys::{Access, Process};
 
 #[derive(Debug)]
 pub(crate) struct Handle<S: Durable> {
@@ -23,48 +18,22 @@ pub(crate) struct Handle<S: Durable> {
     writer: Process,
     successor: Successor<S>,
     durability: Durability,
-    /// Writes since the last periodic sync.
-    unsynced: Arc<CachePadded<AtomicU64>>,
-    /// Dropping the sender stops the thread.
-    timer: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
+    timer: Option<Timer>,
     closed: bool,
 }
 
 impl<S: Durable> Handle<S> {
     pub(crate) fn new(store: S, durability: Durability) -> Result<Self> {
-        let (store, unsynced): (Arc<S>, _) = (Arc::new(store), Arc::default());
+        let store = Arc::new(store);
         let is_reader = store.folder().is_some_and(|folder| folder.access() == Access::Read);
         let (process, successor) = (Process::current(), Successor::none());
         let writer = if is_reader { Process::NONE } else { process };
-        let mut handle = Self {
-            store,
-            process,
-            writer,
-            successor,
-            durability,
-            unsynced,
-            timer: None,
-            closed: false,
-        };
+        let mut handle =
+            Self { store, process, writer, successor, durability, timer: None, closed: false };
         if let Durability::Periodic { interval, .. } = durability {
-            handle.start_timer(interval.max(Duration::from_millis(1)))?;
+            handle.timer = Some(Timer::start(&handle.store, interval)?);
         }
         Ok(handle)
-    }
-
-    fn start_timer(&mut self, interval: Duration) -> Result<()> {
-        let (store, unsynced) = (self.store.clone(), self.unsynced.clone());
-        let (stop, stopped) = mpsc::channel();
-        let run = move || {
-            while stopped.recv_timeout(interval) == Err(RecvTimeoutError::Timeout) {
-                // A failed sync reaches the caller with the next write. After any other failure
-                // the count stands, and the next tick tries again.
-                let _ = flush_counted(&*store, &unsynced);
-            }
-        };
-        let path = self.store.folder().map_or("memory".as_ref(), |folder| folder.path());
-        self.timer = Some((stop, sys::spawn(path, "lanetrie-sync", run)?));
-        Ok(())
     }
 
     /// The engine for a read.
@@ -123,16 +92,12 @@ impl<S: Durable> Handle<S> {
     /// Comes after `count` writes, and syncs them if that is due.
     #[inline]
     pub(crate) fn wrote(&self, count: u64) -> Result<()> {
-        match self.durability {
-            Durability::OnFlush => Ok(()),
-            Durability::EveryWrite => self.store.flush(),
-            Durability::Periodic { writes, .. } => {
-                // Release, so that whoever takes this count away also flushes these writes.
-                if self.unsynced.fetch_add(count, Ordering::Release) + count < writes {
-                    return Ok(());
-                }
-                flush_counted(&*self.store, &self.unsynced)
+        match (self.durability, &self.timer) {
+            (Durability::OnFlush, _) => Ok(()),
+            (Durability::Periodic { writes, .. }, Some(timer)) => {
+                timer.wrote(&*self.store, count, writes)
             }
+            _ => self.store.flush(),
         }
     }
 
@@ -147,24 +112,12 @@ impl<S: Durable> Handle<S> {
             std::mem::forget((self.store.clone(), self.timer.take()));
             return self.inherited().map(drop);
         }
-        if let Some((stop, thread)) = self.timer.take() {
-            drop(stop);
-            let _ = thread.join();
+        if let Some(timer) = self.timer.take() {
+            timer.stop();
         }
         self.store.close()?;
         writers_folder.map_or(Ok(()), |folder| folder.dir().check_ours())
     }
-}
-
-fn flush_counted(store: &impl Durable, unsynced: &AtomicU64) -> Result<()> {
-    let count = unsynced.swap(0, Ordering::Acquire);
-    if count > 0
-        && let Err(error) = store.flush()
-    {
-        unsynced.fetch_add(count, Ordering::Release);
-        return Err(error);
-    }
-    Ok(())
 }
 
 impl<S: Durable> Drop for Handle<S> {

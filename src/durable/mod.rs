@@ -7,6 +7,7 @@ mod gate;
 mod handle;
 mod methods;
 mod store;
+mod timer;
 
 pub(crate) use engine::{Durable, back_up};
 pub(crate) use gate::SyncGate;

@@ -184,6 +184,7 @@ impl Folder {
     }
 
     /// Fails if this handle may not write, and changes nothing.
+    #[inline]
     pub(crate) fn check_writable(&self) -> Result<()> {
         if self.lock.is_some() { self.dir.check_healthy() } else { Err(Error::ReadOnly) }
     }
@@ -293,19 +294,25 @@ impl Folder {
         self.publish(name, &[&(content.len() as u64).to_le_bytes(), &sum, content].concat())
     }
 
-    /// The content of a file from [`Self::write_whole`].
-    pub(crate) fn read_whole(&self, name: FileName) -> Result<(Vec<u8>, Version)> {
-        let (file, mut head) = (self.dir.open_file(&name.to_string(), Access::Read)?, [0_u64; 2]);
+    /// All of a file but its stamp, and its format.
+    pub(crate) fn read_after_stamp(&self, name: FileName) -> Result<(Vec<u8>, Version)> {
+        let file = self.dir.open_file(&name.to_string(), Access::Read)?;
         let version = self.identity.check(&file, name)?;
-        file.read_at(bytemuck::cast_slice_mut(&mut head), STAMP_LEN as u64)?;
-        let (start, [len, sum]) = (STAMP_LEN as u64 + 16, head);
-        let damaged = || Flaw::Record.at(file.path(), STAMP_LEN as u64);
-        if start.checked_add(len) != Some(file.len()?) {
-            return Err(damaged());
+        let mut bytes = vec![0; (file.len()? as usize).saturating_sub(STAMP_LEN)];
+        file.read_at(&mut bytes, STAMP_LEN as u64)?;
+        Ok((bytes, version))
+    }
+
+    /// The content of a file from [`Self::write_whole`].
+    pub(crate) fn read_whole(&self, name: FileName) -> Result<Vec<u8>> {
+        let (mut bytes, _) = self.read_after_stamp(name)?;
+        let content = bytes.split_off(bytes.len().min(16));
+        let head = [content.len() as u64, XxHash3_64::oneshot(&content)];
+        if bytes == bytemuck::cast_slice(&head) {
+            Ok(content)
+        } else {
+            Err(Flaw::Record.at(self.path_of(name), STAMP_LEN as u64))
         }
-        let mut content = vec![0; len as usize];
-        file.read_at(&mut content, start)?;
-        if XxHash3_64::oneshot(&content) == sum { Ok((content, version)) } else { Err(damaged()) }
     }
 
     /// Has copying tools see that a file has changed, if it is there.

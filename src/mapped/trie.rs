@@ -80,10 +80,16 @@ impl<G: Geometry> MappedTrie<G> {
         self.trie.clear()
     }
 
-    /// Whether the trie is large, and rebuilding it would free most of it. Leaves never merge.
-    pub(crate) fn is_sparse(&self) -> bool {
-        let (pages, slots) = (self.trie.usage().live, self.trie.geometry().slots() as u64);
-        pages > 256 && self.len() < pages * slots / 4
+    /// Gives back the pages that removals have emptied, if less than `fill` of all slots is in use.
+    /// The caller keeps writers out, except during `pause`.
+    pub(crate) fn shrink(&self, fill: f64, pause: impl FnMut()) -> Result<()> {
+        let slots = |pages: u64| (pages.saturating_sub(16) * self.geometry().slots() as u64) as f64;
+        if self.len() as f64 >= slots(self.trie.usage().spanned) * fill {
+            return Ok(());
+        }
+        self.begin_write()?;
+        self.trie.pages().release(self.trie.shrink(pause)?);
+        Ok(())
     }
 
     /// Keeps readers out while the trie is changed in ways that they must not see.

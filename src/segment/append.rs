@@ -12,7 +12,7 @@ use crate::sys::File;
 
 /// Frames are gathered into writes of up to this size. A larger payload is not copied.
 const BUFFER: usize = 1 << 18;
-/// Space is reserved ahead by the file's length, within these bounds.
+/// Space is reserved ahead by a quarter of the file's length, within these bounds.
 const RESERVE: (u64, u64) = (1 << 14, 4 << 20);
 /// The mark is moved when it has fallen this far behind.
 const MARK_LAG: u64 = 1 << 16;
@@ -151,7 +151,7 @@ impl Appender {
     fn reserve(&mut self, len: u64) -> Result<()> {
         let needed = self.end.offset + len;
         if let Some(reserved) = self.reserved.filter(|reserved| needed > *reserved) {
-            let ahead = needed + reserved.clamp(RESERVE.0, RESERVE.1);
+            let ahead = needed + (reserved / 4).clamp(RESERVE.0, RESERVE.1);
             self.reserved = Some(self.file.reserve_ahead(reserved, needed, ahead, 4096)?);
         }
         Ok(())

@@ -1,39 +1,65 @@
-//! The segments that are mapped: a bounded number, found without a lock.
+//! The segments of one store that are mapped, found without a lock. Each has one mapping, however
+//! many values are held of it.
 
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
 
 use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
 
 use super::Segment;
+use super::pool::{self, Cache};
 use crate::error::Result;
 use crate::folder::{Folder, Role};
 use crate::sys::Access;
 
-/// A segment's number picks its slot. The tests have fewer, so that they run out.
-const SLOTS: usize = if cfg!(test) { 64 } else { 4096 };
+const BUCKETS: usize = 256;
+
+/// Sorted by number, and replaced as a whole.
+type Bucket = Vec<(u64, Arc<Segment>)>;
+
+#[derive(Debug)]
+struct Buckets([ArcSwapOption<Bucket>; BUCKETS]);
+
+impl Buckets {
+    /// The multiplication spreads numbers with any stride.
+    #[inline(always)]
+    fn of(&self, number: u64) -> &ArcSwapOption<Bucket> {
+        &self.0[(number.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - BUCKETS.ilog2())) as usize]
+    }
+
+    fn set(&self, number: u64, segment: Option<&Arc<Segment>>) {
+        self.of(number).rcu(|old| {
+            let mut bucket = old.as_deref().cloned().unwrap_or_default();
+            bucket.retain(|(other, _)| *other != number);
+            bucket.extend(segment.map(|segment| (number, segment.clone())));
+            bucket.sort_unstable_by_key(|(number, _)| *number);
+            (!bucket.is_empty()).then(|| Arc::new(bucket))
+        });
+    }
+}
+
+impl Cache for Buckets {
+    fn evict(&self, number: u64) {
+        self.set(number, None);
+    }
+}
 
 #[derive(Debug)]
 pub(crate) struct Segments {
     folder: Arc<Folder>,
-    slots: Box<[ArcSwapOption<Segment>]>,
-    /// Keeps a file that is being removed from being cached again.
-    /// It holds the time when a reader last looked for files that another process has removed.
-    loading: Mutex<Instant>,
-    /// A segment that still grows is mapped at this length, so that it need not be mapped again.
+    buckets: Arc<Buckets>,
+    /// Also those that were evicted, and that a value may still hold. The lock keeps a file that is
+    /// being removed from being cached again.
+    mapped: Mutex<HashMap<u64, Weak<Segment>>>,
+    /// A segment that still grows is mapped with room for this size, so that it need not be mapped again.
     size: u64,
 }
 
 impl Segments {
     pub(crate) fn new(folder: &Arc<Folder>, size: u64) -> Self {
-        let slots = (0..SLOTS).map(|_| ArcSwapOption::empty()).collect();
-        Self { folder: folder.clone(), slots, loading: Instant::now().into(), size }
-    }
-
-    #[inline(always)]
-    fn slot(&self, number: u64) -> &ArcSwapOption<Segment> {
-        &self.slots[number as usize % SLOTS]
+        let buckets = Buckets(std::array::from_fn(|_| ArcSwapOption::empty())).into();
+        Self { folder: folder.clone(), buckets, mapped: Mutex::default(), size }
     }
 
     /// Runs `read` on a segment. If that fails on a mapping from the cache, the file may have
@@ -44,9 +70,9 @@ impl Segments {
         number: u64,
         mut read: impl FnMut(&Arc<Segment>) -> Result<T>,
     ) -> Result<T> {
-        if let Some(segment) = &*self.slot(number).load()
-            && segment.name.number == number
-            && let Ok(value) = read(segment)
+        if let Some(bucket) = &*self.buckets.of(number).load()
+            && let Ok(at) = bucket.binary_search_by_key(&number, |(number, _)| *number)
+            && let Ok(value) = read(&bucket[at].1)
         {
             return Ok(value);
         }
@@ -55,34 +81,37 @@ impl Segments {
 
     #[cold]
     fn load(&self, number: u64) -> Result<Arc<Segment>> {
-        let (name, mut pruned) = (Role::Segment.file(number), self.loading.lock());
-        if self.folder.access() == Access::Read && pruned.elapsed() > Duration::from_secs(5) {
-            let numbers = self.folder.numbers(Role::Segment)?;
-            self.unmap_unless(|number| numbers.binary_search(&number).is_ok());
-            *pruned = Instant::now();
-        }
+        let (name, mut mapped) = (Role::Segment.file(number), self.mapped.lock());
         let file = self.folder.open_file(name, Access::Read)?;
-        match self.slot(number).load_full() {
-            Some(segment) if segment.name == name && segment.follow(&file)? => Ok(segment),
-            _ => {
-                let segment = Arc::new(Segment::of(&file, &self.folder, name, self.size)?);
-                self.slot(number).store(Some(segment.clone()));
-                Ok(segment)
-            }
+        let segment = match mapped.get(&number).and_then(Weak::upgrade) {
+            Some(segment) if segment.follow(&file)? => segment,
+            _ => Arc::new(Segment::of(&file, &self.folder, name, self.size)?),
+        };
+        let is_ours = |(_, cached): &(u64, Arc<Segment>)| Arc::ptr_eq(cached, &segment);
+        if !self.buckets.of(number).load().as_ref().is_some_and(|bucket| bucket.iter().any(is_ours))
+        {
+            pool::add(Arc::downgrade(&self.buckets) as _, number, segment.map.len() as u64);
+            self.buckets.set(number, Some(&segment));
         }
+        if mapped.len() == mapped.capacity() {
+            mapped.retain(|_, segment| segment.strong_count() > 0);
+        }
+        mapped.insert(number, Arc::downgrade(&segment));
+        Ok(segment)
     }
 
-    /// Unmaps the segments that are not `wanted`, so that their files' space can be freed.
-    pub(crate) fn retain(&self, wanted: impl Fn(u64) -> bool) {
-        let _loading = self.loading.lock();
-        self.unmap_unless(wanted);
+    /// Lets go of a segment, so that its file's space can be freed.
+    pub(crate) fn forget(&self, number: u64) {
+        let mut mapped = self.mapped.lock();
+        mapped.remove(&number);
+        self.buckets.evict(number);
     }
 
-    fn unmap_unless(&self, wanted: impl Fn(u64) -> bool) {
-        for slot in &self.slots {
-            if slot.load().as_ref().is_some_and(|segment| !wanted(segment.name.number)) {
-                slot.store(None);
-            }
+    /// Lets go of the segments that are not `wanted`.
+    pub(crate) fn retain(&self, wanted: impl Fn(&Segment) -> bool) {
+        let mapped: Vec<_> = self.mapped.lock().values().filter_map(Weak::upgrade).collect();
+        for segment in mapped.iter().filter(|segment| !wanted(segment)) {
+            self.forget(segment.name.number);
         }
     }
 }

@@ -12,6 +12,8 @@ mod append;
 mod cache;
 mod frame;
 mod mark;
+#[cfg(any(feature = "log", feature = "stores"))]
+mod pool;
 mod scan;
 #[cfg(any(feature = "log", feature = "stores"))]
 mod value;
@@ -32,7 +34,7 @@ use crate::error::{Damage, Error, Flaw, Result};
 use crate::folder::{FileName, Folder};
 use crate::lanes::prefetch;
 use crate::report::{Recovery, Report};
-use crate::sys::{Access, Advice, File, Map};
+use crate::sys::{self, Access, Advice, File, Map};
 
 /// A segment, mapped for reading. It holds no descriptor.
 #[derive(Debug)]
@@ -80,7 +82,14 @@ impl Segment {
     fn map(file: &File, salt: Salt, name: FileName, mark: Option<Mark>, size: u64) -> Result<Self> {
         let (has_mark, mark) = (mark.is_some(), mark.unwrap_or(Mark::empty(0)));
         let (len, file_id) = file.len_and_id()?;
-        let room = if mark.sealed { 1 } else { (size + size / 8).max(1) };
+        let room = if mark.sealed || size == 0 {
+            1
+        } else if sys::address_space_limit().is_some() {
+            // Where addresses are scarce, a file is mapped again each time it has doubled.
+            2 * len
+        } else {
+            (size + size / 8).max(2 * len)
+        };
         let map = Map::file(file, len.max(room) as usize, Access::Read)?;
         let len = len.min(map.len() as u64).into();
         Ok(Self { map, len, salt, name, mark, has_mark, path: file.path().to_owned(), file_id })

@@ -75,8 +75,7 @@ impl<G: Geometry> Engine<G> {
         new: Option<&[u8]>,
         accepts: impl Fn(Option<&[u8]>) -> bool,
     ) -> Result<Written> {
-        self.mapped.begin_write()?;
-        self.folder.begin_change()?;
+        self.folder.check_writable()?;
         let shard = &self.shards[self.shard_of(key)];
         let (mut old, mut held) = (Held::empty(self.geometry()), Held::empty(self.geometry()));
         loop {
@@ -88,6 +87,8 @@ impl<G: Geometry> Engine<G> {
             if old.is_none() && new.is_none() {
                 return Ok(Written::WasAbsent);
             }
+            self.mapped.begin_write()?;
+            self.folder.begin_change()?;
             let admitted = if old.is_none() { shard.admit() } else { Ok(()) };
             let slot = match admitted.and_then(|()| shard.write(key, new)) {
                 Err(error) if error.is_disk_full() && shard.has_waiting() => {

@@ -133,7 +133,7 @@ impl<G: Geometry> Engine<G> {
     fn read_bitmap(&self, shard: u64) -> Result<Option<(u64, Bitmap)>> {
         let bytes = match self.folder.read_whole(Role::Bitmap.file(shard)) {
             Err(Error::Damaged(_)) => return Ok(None),
-            read => read?.0,
+            read => read?,
         };
         let mut words = bytes.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word));
         Ok(words.next().map(|version| (version, Bitmap::from_words(words.collect()))))

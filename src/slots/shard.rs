@@ -69,6 +69,7 @@ impl<G: Geometry> Shard<G> {
     /// can be overwritten and deleted on a full disk.
     #[inline]
     pub(super) fn admit(&mut self) -> Result<()> {
+        self.begin_write()?;
         while self.free_slots() <= u64::from(self.file.slots() / 64).max(2) {
             self.file.grow(self.step)?;
         }

@@ -2,17 +2,22 @@
 
 use std::cmp::Ordering;
 
-use super::manifest::{CURRENT, LastSegment, Manifest, SPARE};
-use crate::error::Result;
+use super::current::{CURRENT, Content, SPARE, read_manifest};
+use super::manifest::{LastSegment, Manifest};
+use crate::error::{Flaw, Result};
 use crate::folder::{Folder, Role, State};
 use crate::report::Report;
 use crate::segment::{Position, Segment};
 use crate::sys::File;
 
-/// Whether `manifest` was written for the header's last close, or in the time since.
+/// Whether `manifest` was written by the header's last close, or in the time since.
 pub(super) fn fits_header(manifest: &Manifest, header: &State) -> bool {
-    manifest.summary.epoch == header.epoch
-        || !header.clean && manifest.summary.epoch == header.next_epoch
+    let summary = manifest.summary;
+    if summary.epoch == header.epoch {
+        summary.closed || summary.last == LastSegment::Unknown
+    } else {
+        !header.clean && summary.epoch == header.next_epoch
+    }
 }
 
 /// How the last segment, which ends at `end`, compares with what `manifest` knows of it.
@@ -46,17 +51,18 @@ pub(super) fn later_segments(folder: &Folder, manifest: &Manifest) -> Result<Vec
 /// Whether there are signs of a later `CURRENT` than `manifest`. A crash leaves none: the spare is
 /// written second, and a segment is listed before it takes writes.
 pub(super) fn is_outdated(folder: &Folder, manifest: &Manifest) -> Result<bool> {
-    let header = folder.state();
-    let spare = Report::default().note(Manifest::read(folder, SPARE))?;
-    if spare.is_some_and(|spare| {
-        spare.summary.saves_since_close(&header) > manifest.summary.saves_since_close(&header)
-    }) {
+    let spare = Report::default().note(read_manifest(folder, SPARE))?;
+    if spare.is_some_and(|spare| spare.summary.serial > manifest.summary.serial) {
         return Ok(true);
     }
     let took_writes = |it: &Segment| !it.mark.sealed && it.head(Position::START.offset).is_some();
     Ok(later_segments(folder, manifest)?.iter().any(took_writes))
 }
 
-pub(super) fn check_manifest(folder: &Folder, manifest: &Manifest, header: &State) -> Result<()> {
-    if fits_header(manifest, header) { Ok(()) } else { Err(folder.other_age(CURRENT)) }
+pub(super) fn check_current(folder: &Folder, current: &Content, header: &State) -> Result<()> {
+    match current.remains {
+        _ if fits_header(&current.manifest, header) => Ok(()),
+        Some(offset) => Err(Flaw::Record.at(folder.path_of(CURRENT), offset)),
+        None => Err(folder.other_age(CURRENT)),
+    }
 }

@@ -8,9 +8,10 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use super::keys::{Fingerprint, Location};
-use super::manifest::{Manifest, Place};
+use super::manifest::Manifest;
 use super::source::Source;
 use super::table::for_rows;
+use super::usage::Place;
 use crate::error::{Error, Flaw, Result};
 use crate::folder::Role;
 

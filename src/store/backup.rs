@@ -7,11 +7,11 @@ use std::collections::{HashMap, HashSet};
 
 use super::files::Drafts;
 use super::manifest::{Base, Manifest, SegmentId};
-use super::recover::rebuild;
+use super::recover::{finish_rebuild, rebuild};
 use super::rewrite::Compaction;
 use super::source::Source;
 use super::table::{OnDamage, Table};
-use super::usage::Usage;
+use super::usage::{Place, Usage};
 use super::writer::Writer;
 use crate::error::{Error, Flaw, Result};
 use crate::folder::{FileName, Origin, Role, Update, checksum, diverged};
@@ -40,7 +40,6 @@ pub(super) fn check_update(source: Source, copy: &Writer, update: Update) -> Res
 /// Gives `copy` what it lacks of `source`, and says how many bytes that took. `writer` is the
 /// source's, if it may still write.
 pub(super) fn update(source: Source, writer: Option<&Writer>, copy: &Writer) -> Result<u64> {
-    let _pin = writer.map(|writer| writer.files.pin());
     let mut imports = Imports::new(copy, copy.catalog.manifest().segments())?;
     let (mut manifest, segments) = loop {
         // Writers wait for this seal, and for nothing else in a backup.
@@ -48,7 +47,11 @@ pub(super) fn update(source: Source, writer: Option<&Writer>, copy: &Writer) -> 
         if let Some(head) = &mut head {
             head.seal()?;
         }
-        let manifest = source.manifest()?;
+        let mut pinned = None;
+        let _pin = writer.map(|writer| {
+            writer.files.pin(|| pinned.insert(writer.catalog.manifest()).summary.next_file * 2 + 1)
+        });
+        let manifest = pinned.map_or_else(|| source.manifest(), Ok)?;
         drop(head);
         match manifest
             .segments()
@@ -64,7 +67,7 @@ pub(super) fn update(source: Source, writer: Option<&Writer>, copy: &Writer) -> 
     // A writer in another process may have trained it for records that were just copied.
     manifest.dictionary = source.manifest()?.dictionary;
     manifest.summary.next_id = source.listed_next_id(&manifest, None)?;
-    mirror(copy, &manifest, &segments, &mut imports.drafts)?;
+    mirror(copy, &manifest, &segments, imports.drafts)?;
     Ok(imports.bytes)
 }
 
@@ -73,20 +76,33 @@ fn mirror(
     copy: &Writer,
     source: &Manifest,
     segments: &[SegmentId],
-    drafts: &mut Drafts,
+    mut drafts: Drafts,
 ) -> Result<()> {
-    let (folder, keys, old) = (copy.view.folder(), copy.view.keys(), copy.catalog.manifest());
+    let (folder, old) = (copy.view.folder(), copy.catalog.manifest());
     let count = old.segments().len();
     let unchanged = if old.segments().eq(segments.iter().copied().take(count)) { count } else { 0 };
     folder.dir().sync()?;
-    // Readers must not pair the new manifest with the old trie.
-    keys.begin_rebuild()?;
-    if let Err(error) = copy.catalog.reset(unchanged, segments, Some(source)) {
-        keys.finish_rebuild(keys.tail());
-        return Err(error);
+    // The trie comes first, so that the old backup stands if the disk has no room for the new one.
+    let rebuild = |segments: &mut [_], unchanged| {
+        rebuild(copy, segments, unchanged, OnDamage::Fail, &mut Report::default())
+    };
+    let mut segments = copy.catalog.plan(unchanged, segments);
+    match rebuild(&mut segments, unchanged)
+        .and_then(|blobs| copy.catalog.reset(&segments, Some(source)).map(|()| blobs))
+    {
+        Ok(blobs) => {
+            drafts.keep();
+            finish_rebuild(copy, &segments, blobs)
+        }
+        Err(error) => {
+            drop(drafts);
+            let mut old = copy.catalog.listed();
+            let _ = folder.or_poison(
+                rebuild(&mut old, 0).and_then(|blobs| finish_rebuild(copy, &old, blobs)),
+            );
+            Err(error)
+        }
     }
-    drafts.keep();
-    folder.or_poison(rebuild(copy, unchanged, OnDamage::Fail, &mut Report::default()))
 }
 
 /// Takes over the segments that the backup `source` has compacted.
@@ -106,7 +122,7 @@ pub(super) fn adopt(writer: &Writer, source: Source) -> Result<Compaction> {
     let old: Vec<_> = ours.segments().take(base.count).collect();
     let mut imports = Imports::new(writer, old.iter().copied())?;
     let new = theirs.segments().map(|id| imports.import(source, id)).collect::<Result<Vec<_>>>()?;
-    manual.rewriter.swap(&old, &new, imports.drafts, &mut done)?;
+    manual.rewriter.swap(&old, &new, Place::default(), imports.drafts, &mut done)?;
     Ok(done)
 }
 

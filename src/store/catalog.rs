@@ -6,11 +6,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-use super::manifest::{
-    self, Base, CURRENT, Edit, LastSegment, Listed, Manifest, SPARE, SegmentId, Summary, Usages,
-};
+use super::current::{self, CURRENT, Content, End, SPARE};
+use super::manifest::{Base, Edit, LastSegment, Listed, Manifest, SegmentId, Summary, Usages};
 use super::table::Row;
-use super::usage::{Totals, Usage};
+use super::usage::{Place, Totals, Usage};
 use crate::error::{Error, Result};
 use crate::folder::Folder;
 use crate::sys;
@@ -29,9 +28,13 @@ pub(super) struct Catalog {
 struct State {
     /// As it is on disk.
     manifest: Manifest,
+    end: Option<End>,
     /// What the next save will say. It runs ahead of the manifest's.
     summary: Summary,
     usages: Usages,
+    /// The segments whose usage has changed since the last save, and those that have garbage.
+    unsaved: BTreeSet<u32>,
+    with_garbage: BTreeSet<u32>,
     totals: Totals,
     /// Segments that automatic compaction leaves alone, as it has met damage there.
     damaged: BTreeSet<u32>,
@@ -46,6 +49,11 @@ impl State {
             Some(usage) => self.usages.insert(number, usage),
             None => self.usages.remove(&number),
         };
+        match (old.is_some_and(|it| it.garbage() > 0), new.is_some_and(|it| it.garbage() > 0)) {
+            (false, true) => _ = self.with_garbage.insert(number),
+            (true, false) => _ = self.with_garbage.remove(&number),
+            _ => {}
+        }
         let compactable = (!self.damaged.contains(&number)).then_some(&mut self.compactable);
         for totals in [Some(&mut self.totals), compactable].into_iter().flatten() {
             totals.subtract(&old.unwrap_or_default());
@@ -57,26 +65,41 @@ impl State {
         if let Some(mut usage) = self.usages.get(&number).copied() {
             change(&mut usage);
             self.set_usage(number, Some(usage));
+            self.unsaved.insert(number);
         }
     }
 
-    fn edit(&self) -> Edit {
-        Edit { summary: self.summary, ..Edit::default() }
+    /// The whole manifest, as it will be after `edit`.
+    fn whole_after(&self, edit: &Edit) -> Edit {
+        let (mut manifest, mut usages) = (self.manifest.clone(), self.usages.clone());
+        manifest.apply(edit);
+        usages.extend(edit.listed.iter().map(|it| (it.id.number, it.usage)));
+        let listed = manifest.listed(&usages).collect();
+        Edit { summary: edit.summary, removed: Vec::new(), listed, dictionary: manifest.dictionary }
     }
 }
 
-/// Lists a segment after all others.
-fn append(edit: &mut Edit, id: SegmentId, usage: Usage) {
-    edit.listed.push(Listed { id, place: edit.summary.next_place, usage });
-    edit.summary.next_place.0 += 1;
-}
-
 impl Catalog {
-    pub(super) fn new(folder: &Arc<Folder>, manifest: Manifest, usages: &Usages) -> Self {
-        let listed: Vec<_> = manifest.listed(usages).collect();
-        let (summary, usages, damaged) = (manifest.summary, Usages::new(), BTreeSet::new());
-        let (totals, compactable) = Default::default();
-        let mut state = State { manifest, summary, usages, totals, damaged, compactable };
+    pub(super) fn new(
+        folder: &Arc<Folder>,
+        Content { manifest, usages, end, .. }: Content,
+    ) -> Self {
+        let listed: Vec<_> = manifest.listed(&usages).collect();
+        let (summary, (usages, unsaved, with_garbage, totals, damaged, compactable)) =
+            (manifest.summary, Default::default());
+        // After a crash the files are written anew, as their last edit may never have been synced.
+        let end = end.filter(|_| folder.state().clean);
+        let mut state = State {
+            manifest,
+            end,
+            summary,
+            usages,
+            unsaved,
+            with_garbage,
+            totals,
+            damaged,
+            compactable,
+        };
         for Listed { id, usage, .. } in listed {
             state.set_usage(id.number, Some(usage));
         }
@@ -97,21 +120,27 @@ impl Catalog {
     fn commit(&self, make: impl FnOnce(&State, &mut Edit)) -> Result<()> {
         self.folder.begin_write()?;
         self.change(|state| {
-            let (mut edit, header) = (state.edit(), self.folder.state());
+            let (header, saved) = (self.folder.state(), state.manifest.summary);
+            let (saves, serial) = (
+                saved.saves_since_close(&header).saturating_add(1),
+                saved.serial.saturating_add(1),
+            );
+            let summary =
+                Summary { epoch: header.next_epoch, saves, serial, closed: false, ..state.summary };
+            let mut edit = Edit { summary, ..Edit::default() };
             make(state, &mut edit);
-            edit.summary.saves =
-                state.manifest.summary.saves_since_close(&header).saturating_add(1);
-            edit.summary.epoch = header.next_epoch;
-            let (mut manifest, mut usages) = (state.manifest.clone(), state.usages.clone());
-            manifest.apply(&edit);
-            usages.extend(edit.listed.iter().map(|it| (it.id.number, it.usage)));
-            let (listed, dictionary) =
-                (manifest.listed(&usages).collect(), manifest.dictionary.clone());
-            manifest::write(
-                &self.folder,
-                &Edit { summary: edit.summary, removed: Vec::new(), listed, dictionary },
-            )?;
+            let edited: BTreeSet<_> = edit
+                .removed
+                .iter()
+                .chain(edit.listed.iter().map(|it| &it.id.number))
+                .copied()
+                .collect();
+            let recounted = state.unsaved.difference(&edited);
+            edit.listed.extend(recounted.filter_map(|it| state.manifest.find(*it, &state.usages)));
+            let mut end = state.end;
+            current::write(&self.folder, &mut end, &edit, || state.whole_after(&edit))?;
 
+            (state.end, state.unsaved) = (end, BTreeSet::new());
             state.manifest.apply(&edit);
             state.summary = edit.summary;
             for number in edit.removed {
@@ -132,7 +161,7 @@ impl Catalog {
 
     /// The same for a close, after which copying tools must not skip the files.
     pub(super) fn close(&self) -> Result<()> {
-        self.save()?;
+        self.commit(|_, edit| edit.summary.closed = true)?;
         self.folder.mark_changed(CURRENT);
         self.folder.mark_changed(SPARE);
         Ok(())
@@ -152,14 +181,30 @@ impl Catalog {
         state.manifest.listed(&state.usages).collect()
     }
 
-    /// Those that automatic compaction may take.
-    pub(super) fn compactable(&self) -> Vec<Listed> {
+    /// Those that have garbage, oldest first.
+    pub(super) fn with_garbage(&self) -> Vec<Listed> {
         let state = self.state.lock();
-        state
-            .manifest
-            .listed(&state.usages)
-            .filter(|it| !state.damaged.contains(&it.id.number))
-            .collect()
+        let mut listed: Vec<_> = state
+            .with_garbage
+            .iter()
+            .filter_map(|it| state.manifest.find(*it, &state.usages))
+            .collect();
+        listed.sort_unstable_by_key(|it| it.place);
+        listed
+    }
+
+    /// `segments`, less those that automatic compaction must leave alone.
+    pub(super) fn compactable(&self, mut segments: Vec<Listed>) -> Vec<Listed> {
+        let state = self.state.lock();
+        segments.retain(|it| !state.damaged.contains(&it.id.number));
+        segments
+    }
+
+    /// No write from now on goes to an earlier place.
+    pub(super) fn present(&self) -> Place {
+        let State { manifest, summary, .. } = &*self.state.lock();
+        let open = manifest.last().filter(|_| summary.last != LastSegment::Sealed);
+        open.and_then(|id| manifest.place_of(id.number)).unwrap_or(summary.next_place)
     }
 
     pub(super) fn usage(&self, number: u32) -> Usage {
@@ -170,7 +215,7 @@ impl Catalog {
         self.state.lock().totals
     }
 
-    /// The totals of [`Self::compactable`], as they were a moment ago.
+    /// The totals of the compactable segments, as they were a moment ago.
     #[inline]
     pub(super) fn compactable_totals(&self) -> Totals {
         Totals {
@@ -235,8 +280,9 @@ impl Catalog {
     pub(super) fn add(&self, segments: &[(SegmentId, Usage)], last: LastSegment) -> Result<()> {
         self.commit(|_, edit| {
             (edit.summary.base, edit.summary.last) = (None, last);
-            for (id, usage) in segments {
-                append(edit, *id, *usage);
+            for &(id, usage) in segments {
+                edit.listed.push(Listed { id, place: edit.summary.next_place, usage });
+                edit.summary.next_place.0 += 1;
             }
         })?;
         self.added.fetch_add(segments.len() as u64, Ordering::Relaxed);
@@ -260,25 +306,48 @@ impl Catalog {
         })
     }
 
-    /// Lists `segments`, which are sealed, in place of all but the first `unchanged`. A backup gets
-    /// its `source`'s ids and dictionary too.
-    pub(super) fn reset(
-        &self,
-        unchanged: usize,
-        segments: &[SegmentId],
-        source: Option<&Manifest>,
-    ) -> Result<()> {
+    /// The list that [`Self::reset`] is to be given: the first `unchanged` segments as they are, and
+    /// then the rest of `segments`, with nothing counted.
+    pub(super) fn plan(&self, unchanged: usize, segments: &[SegmentId]) -> Vec<Listed> {
+        let State { manifest, usages, summary, .. } = &*self.state.lock();
+        let new = |(id, place): (&SegmentId, u64)| Listed {
+            id: *id,
+            place: Place(place),
+            usage: Usage::default(),
+        };
+        manifest
+            .listed(usages)
+            .take(unchanged)
+            .chain(segments[unchanged..].iter().zip(summary.next_place.0..).map(new))
+            .collect()
+    }
+
+    /// Lists `segments`, which are sealed, and no others. A backup gets its `source`'s ids and
+    /// dictionary too.
+    pub(super) fn reset(&self, segments: &[Listed], source: Option<&Manifest>) -> Result<()> {
         self.commit(|state, edit| {
-            edit.removed = state.manifest.segments().skip(unchanged).map(|id| id.number).collect();
+            let kept: BTreeSet<_> = segments.iter().map(|it| it.id.number).collect();
+            edit.removed = state
+                .manifest
+                .segments()
+                .map(|id| id.number)
+                .filter(|it| !kept.contains(it))
+                .collect();
             edit.summary.last = LastSegment::Sealed;
-            for id in &segments[unchanged..] {
-                edit.summary.next_file = edit.summary.next_file.max((id.number / 2).into());
-                append(edit, *id, Usage::default());
+            for listed in segments
+                .iter()
+                .filter(|it| state.manifest.find(it.id.number, &state.usages) != Some(**it))
+            {
+                edit.summary.next_file = edit.summary.next_file.max((listed.id.number / 2).into());
+                edit.summary.next_place = edit.summary.next_place.max(Place(listed.place.0 + 1));
+                edit.listed.push(*listed);
             }
             if let Some(source) = source {
                 edit.summary.next_id = edit.summary.next_id.max(source.summary.next_id);
-                edit.summary.base = Some(Base::of(segments.iter().copied()));
-                edit.dictionary.clone_from(&source.dictionary);
+                edit.summary.base = Some(Base::of(segments.iter().map(|it| it.id)));
+                if source.dictionary != state.manifest.dictionary {
+                    edit.dictionary.clone_from(&source.dictionary);
+                }
             }
         })
     }
@@ -293,34 +362,24 @@ impl Catalog {
         self.change(|state| {
             state.change_usage(segment, |usage| usage.add_written(rows));
             for (number, bytes) in dead {
-                state.change_usage(number, |usage| usage.add_dead(bytes));
+                let place = state.manifest.place_of(segment).unwrap_or_default();
+                state.change_usage(number, |usage| usage.add_dead(bytes, place));
             }
         });
     }
 
-    /// Counts values that are out of date.
-    pub(super) fn count_dead(&self, segment: u32, bytes: u64) {
-        self.change(|state| state.change_usage(segment, |usage| usage.add_dead(bytes)));
+    /// Counts values that went out of date at `place` or later.
+    pub(super) fn count_dead(&self, segment: u32, bytes: u64, place: Place) {
+        self.change(|state| state.change_usage(segment, |usage| usage.add_dead(bytes, place)));
     }
 
-    /// For a recovery, which counts the segment again.
-    pub(super) fn clear_usage(&self, segment: u32) {
-        self.change(|state| state.change_usage(segment, |usage| *usage = Usage::default()));
-    }
-
-    /// Kept tombstones are spent once the older segments are compacted. So they turn into garbage
-    /// at the pace at which that happens, and in time are looked at again.
-    pub(super) fn age_tombstones(&self, compacted: u64, outputs: &[u32]) {
-        let mut older = compacted.max(1) as f64;
-        for Listed { id, usage, .. } in self.listed() {
-            let aged = (usage.tombstones as f64 * compacted as f64 / older).ceil() as u64;
-            let aged = if outputs.contains(&id.number) { 0 } else { aged.min(usage.tombstones) };
-            let age = |it: &mut Usage| {
-                (it.tombstones, it.dead) = (it.tombstones - aged, it.dead.saturating_add(aged))
-            };
-            self.change(|state| state.change_usage(id.number, age));
-            older += usage.bytes as f64;
-        }
+    /// Takes the counts of a recovery.
+    pub(super) fn recount(&self, segments: &[Listed]) {
+        self.change(|state| {
+            for Listed { id, usage, .. } in segments {
+                state.change_usage(id.number, |old| *old = *usage);
+            }
+        });
     }
 
     /// Keeps automatic compaction away from a segment.

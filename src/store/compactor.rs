@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::catalog::Catalog;
 use super::head::Head;
@@ -16,6 +16,14 @@ use super::rewrite::{Compaction, Rewriter};
 use crate::error::{Error, Result};
 use crate::folder::Folder;
 use crate::sys;
+
+/// While there is little garbage, the thread rests this many times as long as a round took.
+const REST: u32 = 10;
+const LONGEST_REST: Duration = Duration::from_millis(250);
+/// The trie is shrunk if less than this share of its slots is in use: after a compaction of the
+/// whole store, and after any other. A new trie has 0.69.
+const FILL_AFTER_ALL: f64 = 0.6;
+const FILL_AFTER_SOME: f64 = 0.25;
 
 #[derive(Debug)]
 pub(super) struct Compactor {
@@ -32,11 +40,17 @@ pub(super) struct Compactor {
     retry_above: AtomicU64,
     /// Small segments are counted again once the catalog has added this many segments.
     recount_at: AtomicU64,
-    thread: Mutex<Option<JoinHandle<()>>>,
-    /// Changed under `thread`'s lock.
-    running: AtomicBool,
-    closing: AtomicBool,
+    schedule: Mutex<Schedule>,
+    closing: Condvar,
     error: Mutex<Option<String>>,
+}
+
+#[derive(Debug, Default)]
+struct Schedule {
+    thread: Option<JoinHandle<()>>,
+    running: bool,
+    closed: bool,
+    rests_until: Option<Instant>,
 }
 
 /// The right to compact, taken by a caller.
@@ -70,12 +84,11 @@ impl Compactor {
             manual: false.into(),
             retry_above: 0.into(),
             recount_at: 0.into(),
-            thread: Mutex::default(),
-            running: false.into(),
-            closing: false.into(),
+            schedule: Mutex::default(),
+            closing: Condvar::new(),
             error: Mutex::default(),
         };
-        compactor.small_segments(&catalog.compactable());
+        compactor.small_segments();
         compactor
     }
 
@@ -94,9 +107,10 @@ impl Compactor {
         self.head.lock().active().map(|(id, _)| id.number)
     }
 
-    /// The small ones among `segments`. It notes when there could next be too many.
-    fn small_segments(&self, segments: &[Listed]) -> Vec<Listed> {
-        let small = self.policy().small(segments, self.active());
+    /// The small segments. It notes when there could next be too many.
+    fn small_segments(&self) -> Vec<Listed> {
+        let small =
+            self.policy().small(&self.catalog.compactable(self.catalog.listed()), self.active());
         let room = (MOST_SMALL + 1).saturating_sub(small.len() as u64);
         self.recount_at.store(self.catalog.added() + room, Ordering::Relaxed);
         small
@@ -128,36 +142,49 @@ impl Compactor {
 
     #[cold]
     fn start(self: &Arc<Self>, need: Need) {
-        let mut thread = self.thread.lock();
-        if !self.running.load(Ordering::Relaxed) {
+        let mut schedule = self.schedule.lock();
+        if !schedule.running {
             let this = self.clone();
-            *thread = sys::spawn(self.folder.path(), "lanetrie-compact", move || this.run()).ok();
-            self.running.store(thread.is_some(), Ordering::Relaxed);
+            schedule.thread =
+                sys::spawn(self.folder.path(), "lanetrie-compact", move || this.run()).ok();
+            schedule.running = schedule.thread.is_some();
         }
-        let is_alone = thread.is_none();
-        drop(thread);
+        let is_alone = !schedule.running;
+        drop(schedule);
         if is_alone || need == Need::Urgent {
             self.compact_if_due();
         }
     }
 
     fn run(&self) {
+        let mut schedule = self.schedule.lock();
         loop {
-            self.compact_if_due();
+            if let Some(until) = schedule.rests_until.take()
+                && !schedule.closed
+                && self.policy().can_wait(self.catalog.compactable_totals())
+            {
+                self.closing.wait_until(&mut schedule, until);
+            }
+            let start = Instant::now();
+            MutexGuard::unlocked(&mut schedule, || self.compact_if_due());
+            schedule.rests_until =
+                Some(Instant::now() + (start.elapsed() * REST).min(LONGEST_REST));
             // Under the lock, so that a writer either finds the thread running and its garbage is
             // seen here, or starts another.
-            let _thread = self.thread.lock();
-            if self.closing.load(Ordering::Relaxed) || self.need() == Need::None {
-                return self.running.store(false, Ordering::Relaxed);
+            if schedule.closed || self.need() == Need::None {
+                schedule.running = false;
+                return;
             }
         }
     }
 
-    /// Waits for the thread to end its round.
+    /// Waits for the thread to make one last round.
     pub(super) fn stop(&self) {
-        self.closing.store(true, Ordering::Relaxed);
-        let thread = self.thread.lock().take();
-        if let Some(thread) = thread {
+        let mut schedule = self.schedule.lock();
+        schedule.closed = true;
+        self.closing.notify_all();
+        if let Some(thread) = schedule.thread.take() {
+            drop(schedule);
             let _ = thread.join();
         }
     }
@@ -168,18 +195,29 @@ impl Compactor {
         if self.need() == Need::None {
             return;
         }
-        let (policy, segments) = (self.policy(), self.catalog.compactable());
-        let mut round = self.small_segments(&segments);
-        if round.len() as u64 <= MOST_SMALL {
+        let (policy, mut round) = (self.policy(), Vec::new());
+        if self.catalog.added() >= self.recount_at.load(Ordering::Relaxed) {
+            round = self.small_segments();
+        }
+        let merges = round.len() as u64 > MOST_SMALL;
+        if !merges {
             if policy.need(self.catalog.compactable_totals()) == Need::None {
                 return;
             }
-            round = policy.pick(segments);
+            round = policy.pick(self.catalog.compactable(self.catalog.with_garbage()));
         }
         round.truncate(policy.round(&round));
-        match self.rewrite(&rewriter, &round, &mut Compaction::default()) {
-            Ok(()) => self.retry_above.store(0, Ordering::Relaxed),
-            Err(error) => self.note_failure(&round, &error),
+        let mut done = Compaction::default();
+        let result = self
+            .rewrite(&rewriter, &round, &mut done)
+            .and_then(|()| rewriter.shrink_trie(FILL_AFTER_SOME));
+        // Tombstones that are kept for a damaged segment's sake would be picked again and again.
+        let gained = merges || done.freed_bytes > 0 || round.iter().any(|it| it.usage.dead > 0);
+        let more =
+            self.catalog.compactable_totals().garbage.saturating_add(policy.segment_size / 32);
+        self.retry_above.store(if gained && result.is_ok() { 0 } else { more }, Ordering::Relaxed);
+        if let Err(error) = result {
+            self.note_failure(&round, &error);
         }
     }
 
@@ -192,9 +230,6 @@ impl Compactor {
                 self.catalog.set_aside(listed.id.number);
             }
         }
-        let garbage = self.catalog.compactable_totals().garbage;
-        self.retry_above
-            .store(garbage.saturating_add(self.policy().segment_size / 32), Ordering::Relaxed);
         *self.error.lock() = Some(error.to_string());
     }
 
@@ -204,13 +239,41 @@ impl Compactor {
         Manual { compactor: self, rewriter }
     }
 
+    /// For a full disk: compacts all that it can, past segments with damage too.
+    pub(super) fn compact_what_can_be(&self) {
+        while let Err(Error::Damaged(damage)) = self.compact_some(|it| {
+            self.policy().pick_all(self.catalog.compactable(it.listed()), self.active())
+        }) {
+            let is_hit = |it: &Listed| self.folder.path_of(it.id.name()) == damage.path;
+            let Some(hit) =
+                self.catalog.compactable(self.catalog.listed()).into_iter().find(is_hit)
+            else {
+                return;
+            };
+            self.catalog.set_aside(hit.id.number);
+        }
+    }
+
     /// Compacts all that has garbage, or the worst of it with up to `budget` live bytes.
     pub(super) fn compact(&self, budget: Option<u64>) -> Result<Compaction> {
+        let done = self.compact_some(|catalog| match budget {
+            Some(budget) => self.policy().pick_within(catalog.with_garbage(), budget),
+            None => self.policy().pick_all(catalog.listed(), self.active()),
+        })?;
+        self.take_over().rewriter.shrink_trie(if budget.is_none() {
+            FILL_AFTER_ALL
+        } else {
+            FILL_AFTER_SOME
+        })?;
+        Ok(done)
+    }
+
+    fn compact_some(&self, pick: impl Fn(&Catalog) -> Vec<Listed>) -> Result<Compaction> {
         self.folder.check_writable()?;
         let (manual, mut done) = (self.take_over(), Compaction::default());
         loop {
             let freed = done.freed_bytes;
-            match self.compact_once(&manual.rewriter, budget, &mut done) {
+            match self.compact_once(&manual.rewriter, &pick(&self.catalog), &mut done) {
                 // What did not fit may do so now.
                 Err(error) if error.is_disk_full() && done.freed_bytes > freed => {}
                 result => break result?,
@@ -227,15 +290,11 @@ impl Compactor {
     fn compact_once(
         &self,
         rewriter: &Rewriter,
-        budget: Option<u64>,
+        picked: &[Listed],
         done: &mut Compaction,
     ) -> Result<()> {
         let policy = self.policy();
-        let picked = match budget {
-            Some(budget) => policy.pick_within(self.catalog.listed(), budget),
-            None => policy.pick_all(self.catalog.listed(), self.active()),
-        };
-        let (mut result, mut rest) = (Ok(()), &picked[..]);
+        let (mut result, mut rest) = (Ok(()), picked);
         while let Some(round) = rest.split_off(..policy.round(rest)).filter(|it| !it.is_empty()) {
             match self.rewrite(rewriter, round, done) {
                 Err(error) if error.is_disk_full() => result = Err(error),

@@ -3,11 +3,10 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::manifest::{CURRENT, Manifest};
+use super::current::{self, CURRENT};
 use super::rewrite::Compaction;
 use super::source::Source;
 use super::stored::Stored;
-use super::table::OnDamage;
 use super::usage::Totals;
 use super::view::View;
 use super::writer::Writer;
@@ -61,6 +60,11 @@ impl Engine {
             }
             _ => recover::open_writer(&view, options).map(|(writer, done)| (Some(writer), done))?,
         };
+        if let Some(writer) =
+            writer.as_ref().filter(|_| matches!(intent, Intent::Create | Intent::Write))
+        {
+            writer.reserve.provide();
+        }
         view.folder().announce()?;
         Ok(Self { view, writer, options: options.clone(), recovery })
     }
@@ -87,7 +91,6 @@ impl Engine {
     }
 
     pub(super) fn verify(&self) -> Result<Report> {
-        let _pin = self.writer.as_ref().map(|writer| writer.files.pin());
         verify::verify(self.source())
     }
 
@@ -120,8 +123,9 @@ impl Engine {
         let (folder, mut totals) = (self.view.folder(), Totals::default());
         let listed = match &self.writer {
             Some(writer) => writer.catalog.listed(),
-            None => Manifest::read_with_usages(folder, CURRENT)
-                .map(|(it, usages)| it.listed(&usages).collect())?,
+            None => {
+                current::read(folder, CURRENT).map(|it| it.manifest.listed(&it.usages).collect())?
+            }
         };
         for segment in &listed {
             totals.add(&segment.usage);
@@ -147,6 +151,10 @@ impl Durable for Engine {
         self.open_other(dir, Intent::Read)
     }
 
+    fn tidy(&self) {
+        self.view.tidy();
+    }
+
     fn flush(&self) -> Result<()> {
         self.writer.as_ref().map_or(Ok(()), |writer| writer.head.flush())
     }
@@ -154,15 +162,7 @@ impl Durable for Engine {
     fn close(&self) -> Result<()> {
         let Some(writer) = &self.writer else { return Ok(()) };
         writer.compactor.stop();
-        if self.written_folder()?.is_none() {
-            return Ok(());
-        }
-        // Once compaction has dropped what was deleted, the tables are short and this is quick.
-        let Totals { live, garbage } = writer.catalog.totals();
-        if self.view.keys().is_sparse() && garbage <= live {
-            recover::rebuild(writer, 0, OnDamage::Fail, &mut Report::default())?;
-        }
-        writer.close()
+        self.written_folder()?.map_or(Ok(()), |_| writer.close())
     }
 }
 
@@ -213,8 +213,7 @@ macro_rules! store_methods {
         ///
         /// It takes a few segments at a time, so it needs spare disk for about one. Blobs are
         /// never copied. This also happens by itself; see
-        /// [`Options::garbage_share`](crate::Options::garbage_share). The trie, some 36 bytes a
-        /// key, shrinks at the next close, if most keys are gone.
+        /// [`Options::garbage_share`](crate::Options::garbage_share). The trie shrinks too.
         ///
         /// # Errors
         ///

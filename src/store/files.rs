@@ -1,6 +1,6 @@
 //! Files that `CURRENT` does not lead to: drafts, which it will, and obsolete files, which it did.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::io::ErrorKind::PermissionDenied;
 use std::sync::Arc;
 
@@ -21,9 +21,18 @@ pub(super) struct Files {
 struct Lists {
     /// All such files. A close removes those that are left.
     unlisted: HashSet<FileName>,
-    /// How many backups and checks are reading files by name, and the files that wait for them.
-    pins: usize,
-    waiting: Vec<FileName>,
+    /// The backups that are reading files by name.
+    pins: BTreeSet<PinId>,
+    pins_made: u64,
+    /// Obsolete files, each with the number of pins that had been made when it became so.
+    waiting: Vec<(FileName, u64)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct PinId {
+    serial: u64,
+    /// No segment that it needs has a higher number.
+    last_segment: u64,
 }
 
 /// New files, which are removed when this is dropped, unless they are kept.
@@ -34,7 +43,7 @@ pub(super) struct Drafts<'a> {
 }
 
 /// Keeps all files that are live now until it is dropped.
-pub(super) struct Pin<'a>(&'a Files);
+pub(super) struct Pin<'a>(&'a Files, PinId);
 
 impl Files {
     pub(super) fn new(folder: &Arc<Folder>, segments: &Arc<Segments>) -> Self {
@@ -45,17 +54,36 @@ impl Files {
         Drafts { files: self, names: Vec::new() }
     }
 
-    pub(super) fn pin(&self) -> Pin<'_> {
-        self.lists.lock().pins += 1;
-        Pin(self)
+    /// `last_segment` is asked under the lock, so that nothing is retired in between.
+    pub(super) fn pin(&self, last_segment: impl FnOnce() -> u64) -> Pin<'_> {
+        let lists = &mut *self.lists.lock();
+        let id = PinId { serial: lists.pins_made, last_segment: last_segment() };
+        lists.pins_made += 1;
+        lists.pins.insert(id);
+        Pin(self, id)
     }
 
-    /// Removes files that were live, as soon as no pin holds them.
+    /// Removes files that were live, as soon as the pins that could need them are gone.
     pub(super) fn retire(&self, names: Vec<FileName>) {
-        let _last_pin_removes = self.pin();
         let mut lists = self.lists.lock();
+        let pins_made = lists.pins_made;
         lists.unlisted.extend(&names);
-        lists.waiting.extend(names);
+        lists.waiting.extend(names.into_iter().map(|name| (name, pins_made)));
+        drop(lists);
+        self.remove_unpinned();
+    }
+
+    fn remove_unpinned(&self) {
+        let mut lists = self.lists.lock();
+        let Lists { pins, waiting, .. } = &mut *lists;
+        let is_free = |(name, pins_made): &mut (FileName, u64)| {
+            let mut earlier = pins.iter().take_while(|pin| pin.serial < *pins_made);
+            earlier.all(|pin| name.role == Role::Segment && name.number > pin.last_segment)
+        };
+        let names: Vec<_> = waiting.extract_if(.., is_free).map(|(name, _)| name).collect();
+        drop(lists);
+        // What stays is removed by the close.
+        let _ = self.remove(&names);
     }
 
     pub(super) fn remove(&self, names: &[FileName]) -> Result<()> {
@@ -76,7 +104,7 @@ impl Files {
 
     fn unmap(&self, name: FileName) {
         if name.role == Role::Segment {
-            self.segments.retain(|number| number != name.number);
+            self.segments.forget(name.number);
         }
     }
 
@@ -118,10 +146,7 @@ impl Drop for Drafts<'_> {
 
 impl Drop for Pin<'_> {
     fn drop(&mut self) {
-        let mut lists = self.0.lists.lock();
-        lists.pins -= 1;
-        let names = if lists.pins == 0 { std::mem::take(&mut lists.waiting) } else { Vec::new() };
-        drop(lists);
-        let _ = self.0.remove(&names);
+        self.0.lists.lock().pins.remove(&self.1);
+        self.0.remove_unpinned();
     }
 }

@@ -71,6 +71,8 @@ enum Word {
     Tail,
     /// The end of the append that is being applied, or zero.
     Applying,
+    /// Changes when segments have become obsolete.
+    Removals,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -118,6 +120,7 @@ impl Keys {
 
     pub(super) fn finish_rebuild(&self, tail: Location) {
         self.set_tail(tail);
+        self.note_removal();
         self.turn_to(Phase::Done);
         self.0.finish_rebuild();
     }
@@ -137,8 +140,18 @@ impl Keys {
         self.0.close(folder, |_| ())
     }
 
-    pub(super) fn is_sparse(&self) -> bool {
-        self.0.is_sparse()
+    /// As [`MappedTrie::shrink`].
+    pub(super) fn shrink(&self, fill: f64, pause: impl FnMut()) -> Result<()> {
+        self.0.shrink(fill, pause)
+    }
+
+    /// Tells readers that no entry leads into some segments any more.
+    pub(super) fn note_removal(&self) {
+        self.store(Word::Removals, self.load(Word::Removals).wrapping_add(1));
+    }
+
+    pub(super) fn removals(&self) -> u64 {
+        self.load(Word::Removals)
     }
 
     pub(super) fn verify(&self, report: &mut Report) -> Result<()> {

@@ -1,19 +1,9 @@
-//! `CURRENT`: which segments are live, in which order. It is replaced atomically.
-//!
-//! The order of segments cannot be told from anything else, so `CURRENT-SPARE` holds it again.
+//! The manifest: which segments are live, and in which order.
 
 use std::collections::BTreeMap;
 
-use super::usage::Usage;
-use crate::error::{Flaw, Result};
-use crate::folder::{Epoch, FileName, Folder, Progress, Role, State, Version, checksum};
-
-pub(super) const CURRENT: FileName = Role::Current.file(0);
-pub(super) const SPARE: FileName = Role::Spare.file(0);
-
-/// Where a segment stands in the order of records. Places only grow, and have gaps.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Place(pub(super) u64);
+use super::usage::{Place, Usage};
+use crate::folder::{Epoch, FileName, Progress, Role, State, Version, checksum};
 
 /// A segment of a store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,6 +70,10 @@ pub(super) struct Summary {
     pub(super) epoch: Epoch,
     pub(super) saves: u64,
     pub(super) last: LastSegment,
+    /// It was written by that close.
+    pub(super) closed: bool,
+    /// How many were ever written.
+    pub(super) serial: u64,
 }
 
 impl Summary {
@@ -92,15 +86,6 @@ impl Summary {
     pub(super) fn progress(&self, header: &State, open_end: Option<u64>) -> Progress {
         let saves = self.saves_since_close(header).min(u64::from(u32::MAX) - 1);
         Progress(saves << 32 | open_end.unwrap_or(u64::MAX).min(u32::MAX.into()))
-    }
-
-    /// Whether it was written after `other`, as far as they can tell without the header.
-    pub(super) fn follows(&self, other: &Self) -> bool {
-        if self.epoch == other.epoch {
-            self.saves > other.saves
-        } else {
-            self.next_file > other.next_file
-        }
     }
 }
 
@@ -116,12 +101,21 @@ pub(super) struct Edit {
 }
 
 impl Edit {
-    fn encode(&self) -> Vec<u8> {
-        let Summary { next_file, next_id, next_place, base, epoch, saves, last } = self.summary;
+    pub(super) fn encode(&self) -> Vec<u8> {
+        let Summary { next_file, next_id, next_place, base, epoch, saves, last, closed, serial } =
+            self.summary;
         let Base { count, sum } = base.unwrap_or_default();
         let last = if let LastSegment::Open { synced } = last { synced } else { 0 };
         let mut words = vec![next_file, next_id, base.is_some().into(), count as u64, sum];
-        words.extend([epoch.0, saves, last, next_place.0, self.removed.len() as u64]);
+        words.extend([
+            epoch.0,
+            saves,
+            last,
+            closed.into(),
+            serial,
+            next_place.0,
+            self.removed.len() as u64,
+        ]);
         words.extend(self.removed.iter().map(|number| u64::from(*number)));
         words.push(self.listed.len() as u64);
         for Listed { id, place, usage } in &self.listed {
@@ -132,12 +126,12 @@ impl Edit {
                 usage.dead,
                 usage.tombstones,
             ]);
-            words.extend([place.0]);
+            words.extend([place.0, usage.first_death.map_or(u64::MAX, |place| place.0)]);
         }
         [bytemuck::cast_slice(&words), &self.dictionary[..]].concat()
     }
 
-    fn decode(mut bytes: &[u8], version: Version) -> Option<Self> {
+    pub(super) fn decode(mut bytes: &[u8], version: Version) -> Option<Self> {
         let mut word = || bytes.split_off(..8)?.try_into().ok().map(u64::from_le_bytes);
         let (next_file, next_id, is_backup) = (word()?, word()?, word()? == 1);
         let base = Some(Base { count: word()? as usize, sum: word()? }).filter(|_| is_backup);
@@ -149,13 +143,20 @@ impl Edit {
                 0 => LastSegment::Sealed,
                 synced => LastSegment::Open { synced },
             };
+            (edit.summary.closed, edit.summary.serial) = (word()? == 1, word()?);
             edit.summary.next_place = Place(word()?);
             edit.removed = (0..word()?).map(|_| word()?.try_into().ok()).collect::<Option<_>>()?;
         }
         for index in 0..word()? {
             let id = SegmentId { number: word()?.try_into().ok()?, identity: word()? };
-            let usage = Usage { bytes: word()?, dead: word()?, tombstones: word()? };
-            let place = Place(if version == Version::Two { word()? } else { index });
+            let (bytes, dead, tombstones) = (word()?, word()?, word()?);
+            let (place, first_death) = match version {
+                Version::One => (Place(index), (dead > 0).then_some(Place(0))),
+                Version::Two => {
+                    (Place(word()?), Some(word()?).filter(|it| *it != u64::MAX).map(Place))
+                }
+            };
+            let usage = Usage { bytes, dead, tombstones, first_death };
             edit.summary.next_place = edit.summary.next_place.max(Place(place.0.checked_add(1)?));
             edit.listed.push(Listed { id, place, usage });
         }
@@ -192,6 +193,11 @@ impl Manifest {
         self.places.get(&number).copied()
     }
 
+    pub(super) fn find(&self, number: u32, usages: &Usages) -> Option<Listed> {
+        let place = self.place_of(number)?;
+        Some(Listed { id: *self.order.get(&place)?, place, usage: *usages.get(&number)? })
+    }
+
     pub(super) fn has(&self, number: u64) -> bool {
         u32::try_from(number).is_ok_and(|number| self.places.contains_key(&number))
     }
@@ -199,6 +205,11 @@ impl Manifest {
     /// Whether all its segments are still in `later`.
     pub(super) fn is_within(&self, later: &Self) -> bool {
         self.places.keys().all(|number| later.places.contains_key(number))
+    }
+
+    /// Whether it has this very segment, and not another of its number.
+    pub(super) fn contains(&self, id: SegmentId) -> bool {
+        self.place_of(id.number).and_then(|place| self.order.get(&place)) == Some(&id)
     }
 
     pub(super) fn listed<'a>(&'a self, usages: &'a Usages) -> impl Iterator<Item = Listed> + 'a {
@@ -212,7 +223,7 @@ impl Manifest {
 
     /// About the length of its file.
     pub(super) fn len(&self) -> u64 {
-        (200 + 56 * self.order.len() + self.dictionary.len()) as u64
+        (200 + 2 * 56 * self.order.len() + self.dictionary.len()) as u64
     }
 
     pub(super) fn apply(&mut self, edit: &Edit) {
@@ -230,28 +241,4 @@ impl Manifest {
             self.dictionary.clone_from(&edit.dictionary);
         }
     }
-
-    pub(super) fn read(folder: &Folder, name: FileName) -> Result<Self> {
-        Ok(Self::read_with_usages(folder, name)?.0)
-    }
-
-    pub(super) fn read_with_usages(folder: &Folder, name: FileName) -> Result<(Self, Usages)> {
-        let (bytes, version) = folder.read_whole(name)?;
-        let edit = Edit::decode(&bytes, version)
-            .ok_or_else(|| Flaw::Record.at(folder.path_of(name), 0))?;
-        let mut manifest = Self::default();
-        manifest.apply(&edit);
-        Ok((manifest, edit.listed.iter().map(|it| (it.id.number, it.usage)).collect()))
-    }
-}
-
-/// Writes both files. The change is made once `CURRENT` is replaced, whatever becomes of the spare.
-pub(super) fn write(folder: &Folder, whole: &Edit) -> Result<()> {
-    let bytes = whole.encode();
-    folder.write_whole(CURRENT, &bytes)?;
-    if folder.write_whole(SPARE, &bytes).is_err() {
-        // None is better than one that is out of date.
-        let _ = folder.remove(SPARE);
-    }
-    Ok(())
 }

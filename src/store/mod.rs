@@ -5,7 +5,7 @@
 //!
 //! | Modules | Job |
 //! |---|---|
-//! | `record`, `codec`, `table`, `blob`, `manifest`, `usage` | What lies in the files |
+//! | `record`, `codec`, `table`, `blob`, `manifest`, `usage`, `current` | What lies in the files |
 //! | `keys`, `view`, `source` | Reading. A read-only handle has nothing else. |
 //! | `catalog`, `files`, `reserve`, `head`, `encoder` | The parts of a `writer`, each with its own lock |
 //! | `policy`, `rewrite`, `compactor` | Compaction: which segments, how, and when |
@@ -24,6 +24,7 @@ mod changes;
 mod codec;
 mod compactor;
 mod content;
+mod current;
 mod encoder;
 mod engine;
 mod files;

@@ -1,15 +1,17 @@
 //! Opening a store: as it was closed, or after a crash, by rebuilding its trie from the key tables.
 
 use std::cmp::Ordering;
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use super::age;
 use super::apply::apply_one;
 use super::catalog::Catalog;
-use super::manifest::{CURRENT, Manifest, SPARE, SegmentId};
+use super::current::{self, CURRENT};
+use super::manifest::{Listed, Manifest, SegmentId};
 use super::source::Source;
 use super::table::{OnDamage, Table, for_rows};
+use super::usage::Usage;
 use super::view::View;
 use super::writer::Writer;
 use crate::error::{Error, Flaw, Result};
@@ -23,8 +25,9 @@ pub(super) fn open_reader(view: &View) -> Result<()> {
     let (folder, header) = (view.folder(), view.folder().readable_state()?);
     view.keys().open(&header)?;
     let check = || {
-        let manifest = Manifest::read(folder, CURRENT)?;
-        age::check_manifest(folder, &manifest, &header)?;
+        let current = current::read(folder, CURRENT)?;
+        age::check_current(folder, &current, &header)?;
+        let manifest = current.manifest;
         check_present(folder, &manifest)?;
         if let Some(last) = manifest.last() {
             let file = folder.open_file(last.name(), Access::Read)?;
@@ -53,18 +56,18 @@ pub(super) fn open_writer(
 ) -> Result<(Writer, Option<Recovery>)> {
     let (folder, header) = (view.folder(), view.folder().state());
     let is_new = header.pages == 0 && folder.numbers(Role::Segment)?.is_empty();
-    let (manifest, usages) = match Manifest::read_with_usages(folder, CURRENT) {
+    let current = match current::read(folder, CURRENT) {
         Err(Error::Damaged(damage)) if is_new && damage.flaw == Flaw::Missing => Default::default(),
         read => read?,
     };
-    age::check_manifest(folder, &manifest, &header)?;
-    check_present(folder, &manifest)?;
+    age::check_current(folder, &current, &header)?;
+    let manifest = &current.manifest;
+    check_present(folder, manifest)?;
     view.use_dictionary(&manifest.dictionary);
     if manifest.summary.base.is_some() {
         folder.assume_backup();
     }
-    let writer =
-        Writer::new(view, Catalog::new(folder, manifest, &usages), options, OnDamage::Fail);
+    let writer = Writer::new(view, Catalog::new(folder, current), options, OnDamage::Fail);
     let recovery = writer.reserve.if_need_be(|| resume(&writer))?;
     if is_new {
         folder.save(|header| header.pages = 1)?;
@@ -101,16 +104,10 @@ fn resume(writer: &Writer) -> Result<Option<Recovery>> {
     folder.begin_write()?;
     folder.end_crashed_session(|| Ok(manifest.summary.progress(&header, None)))?;
     // Before any file is removed, as the spare could still name it.
-    let spare = Report::default().note(Manifest::read(folder, SPARE))?;
-    if spare.is_none_or(|spare| {
-        (spare.summary.epoch, spare.summary.saves)
-            != (manifest.summary.epoch, manifest.summary.saves)
-            || !spare.segments().eq(manifest.segments())
-    }) {
-        writer.catalog.save()?;
-    }
-    let mut report = Report::default();
-    rebuild(writer, 0, OnDamage::Fail, &mut report)?;
+    writer.catalog.save()?;
+    let (mut report, mut segments) = (Report::default(), writer.catalog.listed());
+    let blobs = rebuild(writer, &mut segments, 0, OnDamage::Fail, &mut report)?;
+    finish_rebuild(writer, &segments, blobs)?;
     recovery.problems.append(&mut report.problems);
     Ok(Some(Recovery { kept: keys.len(), ..recovery }))
 }
@@ -154,18 +151,22 @@ fn resume_segment(
     Ok((as_closed, appender))
 }
 
-/// Applies all segments but the first `unchanged` to the trie, and counts their garbage.
+/// Applies all `segments` but the first `unchanged` to the trie, and counts their usage. Returns
+/// the blobs that they name, if those are sure to be all. [`finish_rebuild`] follows.
 pub(super) fn rebuild(
     writer: &Writer,
+    segments: &mut [Listed],
     unchanged: usize,
     on_damage: OnDamage,
     report: &mut Report,
-) -> Result<()> {
+) -> Result<Option<HashSet<u64>>> {
     let (Writer { view, catalog, .. }, head) = (writer, writer.head.lock());
-    let (folder, keys, manifest) = (view.folder(), view.keys(), catalog.manifest());
+    let (folder, keys) = (view.folder(), view.keys());
+    let indices: BTreeMap<_, _> = segments.iter().map(|it| it.id.number).zip(0_usize..).collect();
     if unchanged == 0 { keys.start_over() } else { keys.begin_rebuild() }?;
     let mut blobs = HashSet::new();
-    for id in manifest.segments().skip(unchanged) {
+    for index in unchanged..segments.len() {
+        let Listed { id, place, .. } = segments[index];
         let segment = Arc::new(Segment::open(folder, id.name())?);
         let end = match head.active() {
             Some((active, end)) if active == id => end,
@@ -183,18 +184,32 @@ pub(super) fn rebuild(
             }
             report.add(Error::Damaged(damage))?;
         }
-        catalog.clear_usage(id.number);
+        segments[index].usage = Usage::default();
+        segments[index].usage.add_written(table.rows().map(|(_, row)| row));
         catalog.raise_next_id(table.next_id);
         blobs.extend(table.rows().filter_map(|(_, row)| row.blob()));
         for_rows(keys, table.rows(), |location, row| {
-            catalog.count(id.number, [row].into_iter(), apply_one(view, location, row)?);
+            if let Some((number, bytes)) = apply_one(view, location, row)?
+                && let Some(index) = indices.get(&number)
+            {
+                segments[*index].usage.add_dead(bytes, place);
+            }
             Ok(())
         })?;
     }
-    keys.finish_rebuild(head.tail());
     // A damaged record may be all that leads to a blob.
-    let all_known = unchanged == 0 && report.is_ok();
-    remove_unlisted(writer, &manifest, all_known.then_some(&blobs))
+    Ok((unchanged == 0 && report.is_ok()).then_some(blobs))
+}
+
+/// Lets readers in, once the manifest lists `segments`.
+pub(super) fn finish_rebuild(
+    writer: &Writer,
+    segments: &[Listed],
+    blobs: Option<HashSet<u64>>,
+) -> Result<()> {
+    writer.catalog.recount(segments);
+    writer.view.keys().finish_rebuild(writer.head.lock().tail());
+    remove_unlisted(writer, &writer.catalog.manifest(), blobs.as_ref())
 }
 
 /// Removes what a batch or a compaction has left: other segments, and blobs but `blobs`.

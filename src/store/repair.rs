@@ -1,13 +1,16 @@
 //! Mending a damaged store.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 
 use super::age;
 use super::catalog::Catalog;
-use super::manifest::{CURRENT, Manifest, SPARE, SegmentId, Usages};
-use super::recover::rebuild;
+use super::current::{CURRENT, Content, SPARE, read_manifest};
+use super::manifest::{Manifest, SegmentId};
+use super::recover::{finish_rebuild, rebuild};
 use super::source::Source;
 use super::table::OnDamage;
+use super::usage::Place;
 use super::verify::check_value;
 use super::view::View;
 use super::writer::Writer;
@@ -28,7 +31,7 @@ pub(super) fn repair(view: &Arc<View>, options: &Options) -> Result<(Writer, Rec
     folder.begin_write()?;
     let (mut segments, mut damaged) = (Vec::new(), Vec::new());
     for id in found {
-        if let Some((id, is_sound)) = mend(folder, id, &mut recovery, &mut report)? {
+        if let Some((id, is_sound)) = mend(folder, &manifest, id, &mut recovery, &mut report)? {
             segments.push(id);
             damaged.extend((!is_sound).then_some(id.number));
         }
@@ -36,19 +39,27 @@ pub(super) fn repair(view: &Arc<View>, options: &Options) -> Result<(Writer, Rec
     view.use_dictionary(&manifest.dictionary);
     folder.end_crashed_session(|| Ok(manifest.summary.progress(&header, None)))?;
     let next_id = Source { view, catalog: None }.listed_next_id(&manifest, None)?;
-    let writer =
-        Writer::new(view, Catalog::new(folder, manifest, &Usages::new()), options, OnDamage::GoOn);
+    let writer = Writer::new(
+        view,
+        Catalog::new(folder, Content { manifest, ..Content::default() }),
+        options,
+        OnDamage::GoOn,
+    );
     let catalog = &writer.catalog;
     writer.reserve.mend()?;
     catalog.raise_next_id(next_id);
     if !report.is_ok() {
         catalog.forget_base();
     }
-    writer.reserve.if_need_be(|| catalog.reset(0, &segments, None))?;
+    let mut segments = catalog.plan(0, &segments);
+    writer.reserve.if_need_be(|| catalog.reset(&segments, None))?;
 
-    rebuild(&writer, 0, OnDamage::GoOn, &mut Report::default())?;
+    let blobs = writer.reserve.if_need_be(|| {
+        rebuild(&writer, &mut segments, 0, OnDamage::GoOn, &mut Report::default())
+    })?;
+    finish_rebuild(&writer, &segments, blobs)?;
     for number in damaged {
-        catalog.count_dead(number, 1);
+        catalog.count_dead(number, 1, Place::default());
     }
     for fingerprint in keys.fingerprints() {
         let fingerprint = fingerprint?;
@@ -58,7 +69,7 @@ pub(super) fn repair(view: &Arc<View>, options: &Options) -> Result<(Writer, Rec
             let Error::Damaged(_) = error else { return Err(error) };
             report.add(error)?;
             keys.replace(fingerprint, Some(location), None)?;
-            catalog.count_dead(location.segment, 1);
+            catalog.count_dead(location.segment, 1, Place::default());
             catalog.forget_base();
             recovery.lost += 1;
         }
@@ -78,11 +89,13 @@ pub(super) fn repair(view: &Arc<View>, options: &Options) -> Result<(Writer, Rec
 fn find_segments(folder: &Folder, report: &mut Report) -> Result<(Manifest, Vec<SegmentId>)> {
     let mut best: Option<Manifest> = None;
     for name in [CURRENT, SPARE] {
-        match Manifest::read(folder, name) {
+        match read_manifest(folder, name) {
             Err(Error::Damaged(_)) if best.is_some() => {}
             Err(damage @ Error::Damaged(_)) => report.add(damage)?,
             Err(error) => return Err(error),
-            Ok(found) if best.as_ref().is_none_or(|best| found.summary.follows(&best.summary)) => {
+            Ok(found)
+                if best.as_ref().is_none_or(|best| found.summary.serial > best.summary.serial) =>
+            {
                 best = Some(found)
             }
             Ok(_) => {}
@@ -113,6 +126,7 @@ fn find_segments(folder: &Folder, report: &mut Report) -> Result<(Manifest, Vec<
 /// Gives a segment a sound head, and seals it. Says whether its frames are sound too.
 fn mend(
     folder: &Folder,
+    manifest: &Manifest,
     id: SegmentId,
     recovery: &mut Recovery,
     report: &mut Report,
@@ -134,6 +148,15 @@ fn mend(
             tail,
         )?;
         end = tail.end;
+    }
+    let is_older = match manifest.last() {
+        Some(last) if last.number == id.number => {
+            age::compare_last(manifest, segment.mark.sealed, end.offset) == Ordering::Less
+        }
+        _ => manifest.has(id.number.into()) && !segment.mark.sealed,
+    };
+    if is_older && segment.has_mark {
+        report.add(folder.other_age(id.name()))?;
     }
     let (segment, mut found) = (Segment::open(folder, id.name())?, Report::default());
     segment.check(end, &mut found, |_, _| Ok(()))?;

@@ -8,9 +8,9 @@
 
 use std::io::ErrorKind;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 
 use super::catalog::Catalog;
 use super::view::View;
@@ -73,6 +73,11 @@ impl Plan {
         plan
     }
 
+    /// What deletes leave while they can.
+    fn floor(self) -> u64 {
+        (self.files + self.compaction).next_multiple_of(BLOCK)
+    }
+
     fn needed(self) -> u64 {
         (self.files + self.tombstones + self.compaction).next_multiple_of(BLOCK)
     }
@@ -94,10 +99,13 @@ pub(super) struct Reserve {
     credit: AtomicU64,
     /// Held to change the file. It counts the loans.
     loans: Mutex<usize>,
+    repaid: Condvar,
+    /// It is lent, or has less than a compaction needs.
+    depleted: AtomicBool,
 }
 
 /// How far a delete may dig into the reserve.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Depth {
     /// It leaves what a compaction needs.
     Tombstones,
@@ -116,6 +124,8 @@ impl Reserve {
             segment_size: segment_size.into(),
             credit,
             loans,
+            repaid: Condvar::new(),
+            depleted: false.into(),
         }
     }
 
@@ -182,30 +192,53 @@ impl Reserve {
         }
         self.credit.store(0, Ordering::Relaxed);
         let plan = self.plan(load, self.held()?);
+        self.extend(plan, plan.needed(), plan.extra)?;
+        self.credit.store(headroom(load), Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// Makes the reserve `needed` bytes long, and up to `extra` more. The caller holds the lock.
+    fn extend(&self, plan: Plan, needed: u64, extra: u64) -> Result<()> {
         let file = match self.folder().open_file(RESERVE, Access::Write) {
             Err(Error::Damaged(_)) => {
-                self.folder().begin_write()?;
+                // The header must be the first file in a new format.
+                self.folder().save(|_| ())?;
                 self.folder().publish(RESERVE, &[])?
             }
             file => file?,
         };
-        let needed = BLOCK + plan.needed();
-        let wanted = needed + plan.extra.next_multiple_of(BLOCK);
+        let (needed, floor) = (BLOCK + needed, BLOCK + plan.floor());
         // Piece by piece if need be: what it does not take, appends would.
         let mut end = 0;
         while end < needed {
-            end = file.reserve_ahead(
-                end,
-                end + BLOCK,
-                if end == 0 { wanted } else { needed },
-                BLOCK,
-            )?;
+            self.depleted.store(end < floor, Ordering::Relaxed);
+            let wanted = if end == 0 { needed + extra.next_multiple_of(BLOCK) } else { needed };
+            end = file.reserve_ahead(end, end + BLOCK, wanted, BLOCK)?;
         }
-        if file.len()? > end {
-            file.set_len(end)?;
+        self.depleted.store(false, Ordering::Relaxed);
+        if file.len()? > end { file.set_len(end) } else { Ok(()) }
+    }
+
+    /// Comes before a delete, which must not use room that a compaction has been given or will need.
+    #[inline]
+    pub(super) fn guard_from_delete(&self) {
+        if self.depleted.load(Ordering::Relaxed) {
+            let mut loans = self.loans.lock();
+            self.repaid.wait_while(&mut loans, |loans| *loans > 0);
+            if self.depleted.load(Ordering::Relaxed)
+                && let Ok(held) = self.held()
+            {
+                let plan = self.plan(self.load(), held);
+                let _ = self.extend(plan, plan.floor(), 0);
+            }
         }
-        self.credit.store(headroom(load), Ordering::Relaxed);
-        Ok(())
+    }
+
+    /// At open: gives a store that has data its reserve, if there is room for it.
+    pub(super) fn provide(&self) {
+        if self.catalog.totals().bytes() > 0 {
+            let _ = self.fill(self.load());
+        }
     }
 
     /// Sizes the reserve anew, if there is one: a backup has none until it is written to. If there
@@ -225,13 +258,15 @@ impl Reserve {
     /// Gives a little of the reserve back to the volume, and says whether there was any to give.
     /// Another program may take what is given, so it goes step by step.
     pub(super) fn spend(&self, depth: Depth) -> Result<bool> {
-        let _alone = self.loans.lock();
+        let mut loans = self.loans.lock();
+        self.repaid.wait_while(&mut loans, |loans| *loans > 0);
         let held = self.held()?;
         let plan = self.plan(self.load(), held);
         let floor = match depth {
-            Depth::Tombstones => plan.files + plan.compaction,
+            Depth::Tombstones => plan.floor(),
             Depth::Compaction => plan.files,
         };
+        self.depleted.fetch_or(depth == Depth::Compaction, Ordering::Relaxed);
         let step = (plan.tombstones / 4).max(held / 32).max(4 * BLOCK);
         self.shrink(held.saturating_sub(step).max(floor).next_multiple_of(BLOCK))
     }
@@ -241,10 +276,12 @@ impl Reserve {
         let mut loans = self.loans.lock();
         self.shrink(0)?;
         *loans += 1;
+        self.depleted.store(true, Ordering::Relaxed);
         drop(loans);
         let result = work();
         *self.loans.lock() -= 1;
         self.refill();
+        self.repaid.notify_all();
         result
     }
 

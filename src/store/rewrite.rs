@@ -2,6 +2,10 @@
 //!
 //! The new segment takes the place of the newest that it replaces. That moves records later in the
 //! order, which is harmless for one that has no newer version, and all later writes come later still.
+//!
+//! A tombstone is needed while an older segment holds a value of its key. Such a value went out of
+//! date no later than the tombstone was written, so each segment's first death rules that out, or
+//! not, without reading anything.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -10,11 +14,11 @@ use super::catalog::Catalog;
 use super::changes::{Changes, SegmentWriter};
 use super::files::{Drafts, Files};
 use super::head::Head;
-use super::keys::{Fingerprint, Location};
+use super::keys::Location;
 use super::manifest::{Listed, SegmentId};
 use super::stored::{key_in, same_key};
 use super::table::{OnDamage, Row, RowKind, Table, for_rows};
-use super::usage::Usage;
+use super::usage::{Place, Usage};
 use super::view::View;
 use crate::error::{Error, Result};
 use crate::folder::Role;
@@ -76,9 +80,10 @@ impl Rewriter {
         if head.active().is_some_and(|(active, _)| inputs.iter().any(|it| it.id == active)) {
             head.seal()?;
         }
+        let (present, guarding) = (self.catalog.present(), self.guarding(&inputs));
         drop(head);
         let tables = inputs.iter().map(|it| self.table(it.id)).collect::<Result<Vec<_>>>()?;
-        let shadowed = self.shadowed(&tables, &inputs)?;
+        let mut kept_tombstones = HashMap::new();
 
         let (view, id, mut drafts) =
             (&self.view, self.catalog.new_segment(false)?, self.files.drafts());
@@ -97,9 +102,13 @@ impl Rewriter {
         };
         for_rows(view.keys(), tables.iter().flat_map(Table::rows), |location, row| {
             let needed = match row.kind {
+                RowKind::Tombstone if !guarding.contains(&location.segment) => false,
                 RowKind::Tombstone => {
-                    shadowed.contains(&row.fingerprint)
-                        && !view.contains(&view.at(location, |stored| Ok(stored.key.to_vec()))?)?
+                    let key = view.at(location, |stored| Ok(stored.key.to_vec()))?;
+                    // One is enough for a key, as all will lie in one place.
+                    let first = *kept_tombstones.entry(row.fingerprint).or_insert(location);
+                    let is_twin = first != location && view.at(first, |it| Ok(it.key == key))?;
+                    !is_twin && !view.contains(&key)?
                 }
                 _ => view.keys().all(row.fingerprint)?.contains(&location),
             };
@@ -120,32 +129,44 @@ impl Rewriter {
             outputs.push((id, usage));
         }
         let inputs: Vec<_> = inputs.iter().map(|it| it.id).collect();
-        self.swap(&inputs, &outputs, drafts, done)
+        self.swap(&inputs, &outputs, present, drafts, done)
     }
 
-    /// The fingerprints of those tombstones in `tables` that may hide a value in an older segment.
-    /// Such a value is dead, so a segment without garbage has none.
-    fn shadowed(&self, tables: &[Table], inputs: &[Listed]) -> Result<HashSet<Fingerprint>> {
-        let tombstones = tables.iter().flat_map(Table::rows).filter(|(_, row)| !row.is_put());
-        let mut open: HashSet<_> = tombstones.map(|(_, row)| row.fingerprint).collect();
-        let (mut shadowed, newest) = (HashSet::new(), inputs.last().map(|it| it.place));
-        for other in self.catalog.listed() {
-            let is_older = Some(other.place) < newest && inputs.iter().all(|it| it.id != other.id);
-            if is_older && other.usage.dead > 0 && !open.is_empty() {
-                let table = self.table(other.id)?;
-                let puts = table.rows().filter(|(_, row)| row.is_put());
-                shadowed.extend(puts.filter_map(|(_, row)| open.take(&row.fingerprint)));
+    /// The numbers of those `inputs` whose tombstones may hide a value in an older segment.
+    fn guarding(&self, inputs: &[Listed]) -> HashSet<u32> {
+        let (mut others, mut older) =
+            (self.catalog.with_garbage().into_iter().peekable(), Usage::default());
+        let mut guarding = HashSet::new();
+        for input in inputs {
+            while let Some(other) = others.next_if(|other| other.place <= input.place) {
+                if let Some(death) = other.usage.first_death.filter(|_| other.id != input.id) {
+                    older.add_dead(0, death);
+                }
+            }
+            if older.needs_tombstones_at(input.place) {
+                guarding.insert(input.id.number);
             }
         }
-        Ok(shadowed)
+        guarding
+    }
+
+    /// Gives back the trie's spare pages, if less than `fill` of its slots is in use.
+    pub(super) fn shrink_trie(&self, fill: f64) -> Result<()> {
+        let mut head = self.head.lock();
+        match self.view.keys().shrink(fill, || head.yield_turn()) {
+            // Nothing is lost, and the next compaction tries again.
+            Err(error) if error.is_disk_full() => Ok(()),
+            shrunk => shrunk,
+        }
     }
 
     /// Puts `new` in the place of `old`. Those that are only in `new` are sealed `drafts`, and hold
-    /// all that was live in those that are only in `old`.
+    /// all that was live in those that are only in `old` when writes went to the place `since`.
     pub(super) fn swap(
         &self,
         old: &[SegmentId],
         new: &[(SegmentId, Usage)],
+        since: Place,
         mut drafts: Drafts,
         done: &mut Compaction,
     ) -> Result<()> {
@@ -179,11 +200,11 @@ impl Rewriter {
         self.head.flush()?;
         folder.dir().sync()?;
         self.catalog.replace(old, new)?;
-        self.catalog.age_tombstones(bytes_before, &outputs.keys().copied().collect::<Vec<_>>());
         drafts.keep();
         for table in tables {
-            folder.or_poison(self.move_entries(&table, &inputs, &outputs, &mut blobs))?;
+            folder.or_poison(self.move_entries(&table, &inputs, &outputs, since, &mut blobs))?;
         }
+        self.view.keys().note_removal();
         done.segments += inputs.len() as u64;
         done.freed_bytes += bytes_before.saturating_sub(bytes(&outputs));
         let segments = inputs.into_values().map(|segment| segment.name);
@@ -199,6 +220,7 @@ impl Rewriter {
         table: &Table,
         inputs: &Opened,
         outputs: &Opened,
+        since: Place,
         blobs: &mut HashSet<u64>,
     ) -> Result<()> {
         let key_at = |at: Location, checked| {
@@ -218,7 +240,7 @@ impl Rewriter {
                     .filter(|old| inputs.contains_key(&old.segment));
                 match same_key(key_at, location, originals)? {
                     Some((old, _)) => keys.relocate(row.fingerprint, old, location)?,
-                    None => self.catalog.count_dead(location.segment, row.weight()),
+                    None => self.catalog.count_dead(location.segment, row.weight(), since),
                 }
                 Ok(())
             })?;

@@ -1,7 +1,8 @@
 //! A store as a check or a backup sees it, while this process or another writes.
 
 use super::catalog::Catalog;
-use super::manifest::{CURRENT, LastSegment, Manifest, SegmentId};
+use super::current::{CURRENT, read_manifest};
+use super::manifest::{LastSegment, Manifest, SegmentId};
 use super::stored::key_in;
 use super::table::Table;
 use super::view::View;
@@ -21,7 +22,7 @@ pub(super) struct Source<'a> {
 impl Source<'_> {
     pub(super) fn manifest(self) -> Result<Manifest> {
         self.catalog
-            .map_or_else(|| Manifest::read(self.view.folder(), CURRENT), |it| Ok(it.manifest()))
+            .map_or_else(|| read_manifest(self.view.folder(), CURRENT), |it| Ok(it.manifest()))
     }
 
     /// Opens a live segment, and says how far it is committed.
@@ -117,6 +118,7 @@ impl Source<'_> {
         let folder = self.view.folder();
         loop {
             let (manifest, header) = (self.manifest()?, folder.current_state()?);
+            folder.sync_for_backup(CURRENT)?;
             let Some(last) = manifest.last() else {
                 return Ok(manifest.summary.progress(&header, None));
             };

@@ -1,13 +1,13 @@
 //! Checking a store while it is written.
 
 use super::audit::first_stray;
+use super::current::{self, CURRENT, SPARE, read_manifest};
 use super::keys::{Fingerprint, Location};
-use super::manifest::{CURRENT, Manifest, SPARE};
 use super::record::Form;
 use super::reserve::RESERVE;
 use super::source::Source;
 use super::view::View;
-use crate::error::Result;
+use crate::error::{Flaw, Result};
 use crate::folder::Kind;
 use crate::report::Report;
 use crate::sys::Access;
@@ -16,8 +16,13 @@ pub(super) fn verify(source: Source) -> Result<Report> {
     let (view, mut report) = (source.view, Report::default());
     let (folder, keys) = (view.folder(), view.keys());
     folder.verify(&mut report)?;
-    report.note_unless_missing(Manifest::read(folder, SPARE))?;
-    report.note(Manifest::read(folder, CURRENT))?;
+    // The spare is written second, and so is read first.
+    let spare = report.note_unless_missing(read_manifest(folder, SPARE))?.unwrap_or_default();
+    if let Some(current) = report.note(current::read(folder, CURRENT))?
+        && current.manifest.summary.serial < spare.summary.serial
+    {
+        report.add(Flaw::Record.at(folder.path_of(CURRENT), current.remains.unwrap_or(0)))?;
+    }
     report.note_unless_missing(folder.open_file(RESERVE, Access::Read))?;
     for id in report.note(source.manifest())?.unwrap_or_default().segments() {
         if let Some((segment, end)) = report.note(source.committed_if_live(id))?.flatten() {

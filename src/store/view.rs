@@ -2,10 +2,13 @@
 
 use std::sync::{Arc, OnceLock};
 
+use parking_lot::Mutex;
+
 use super::blob::Blob;
 use super::codec::Dictionary;
+use super::current::{CURRENT, read_manifest};
 use super::keys::{Fingerprint, Keys, Location, Lookup};
-use super::manifest::{CURRENT, Manifest};
+use super::manifest::SegmentId;
 use super::reader::Reader;
 use super::record::{Body, Form};
 use super::stored::{Stored, inline_value, key_in, same_key};
@@ -13,7 +16,7 @@ use crate::error::{Flaw, Result};
 use crate::folder::Folder;
 use crate::options::{Compression, Options};
 use crate::segment::Segments;
-use crate::sys::Access;
+use crate::sys::{Access, coarse_millis};
 
 /// What a record says of the key that is being looked up.
 enum Answer<T> {
@@ -29,6 +32,8 @@ pub(super) struct View {
     keys: Keys,
     dictionary: OnceLock<Option<Dictionary>>,
     compression: Compression,
+    /// For a reader: the writer's removals that it has followed, and when it may next do so.
+    tidied: Mutex<(u64, u64)>,
 }
 
 impl View {
@@ -42,6 +47,7 @@ impl View {
             keys,
             dictionary: OnceLock::new(),
             compression: options.compression,
+            tidied: Mutex::default(),
         }
     }
 
@@ -57,6 +63,26 @@ impl View {
     #[inline]
     pub(super) fn keys(&self) -> &Keys {
         &self.keys
+    }
+
+    /// For a reader: lets go of the segments that the writer has compacted away.
+    pub(super) fn tidy(&self) {
+        const INTERVAL_MILLIS: u64 = 250;
+        let (removals, now) = (self.keys.removals(), coarse_millis());
+        if let Some(mut tidied) =
+            self.tidied.try_lock().filter(|it| it.0 != removals && it.1 <= now)
+        {
+            tidied.1 = now + INTERVAL_MILLIS;
+            if let Ok(manifest) = read_manifest(&self.folder, CURRENT) {
+                tidied.0 = removals;
+                self.segments.retain(|it| {
+                    manifest.contains(SegmentId {
+                        number: it.name.number as u32,
+                        identity: it.mark.first,
+                    })
+                });
+            }
+        }
     }
 
     /// As [`same_key`], in the live segments.
@@ -101,7 +127,7 @@ impl View {
     /// A reader in another process learns of the dictionary from the first record that needs it.
     pub(super) fn dictionary(&self) -> Result<Option<&Dictionary>> {
         if self.dictionary.get().is_none() && self.folder.access() == Access::Read {
-            self.use_dictionary(&Manifest::read(&self.folder, CURRENT)?.dictionary);
+            self.use_dictionary(&read_manifest(&self.folder, CURRENT)?.dictionary);
         }
         Ok(self.dictionary.get().and_then(Option::as_ref))
     }

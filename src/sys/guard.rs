@@ -105,14 +105,14 @@ impl Guard {
     }
 
     /// A modification time whose whole seconds no file of the store can have had so far. It lies
-    /// in the next second, or further on if closes follow each other quickly, but within a minute.
+    /// in the next second, or further on if closes follow each other quickly, but within a day.
     pub(super) fn fresh_time(&self) -> SystemTime {
         let seconds = |time: SystemTime| {
             time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_secs())
         };
         let now = seconds(SystemTime::now());
         let last = self.anchor.get().map(|anchor| seconds(anchor.modified));
-        let latest = last.filter(|last| (now..now + 60).contains(last)).unwrap_or(now);
+        let latest = last.filter(|last| (now..now + 86_400).contains(last)).unwrap_or(now);
         SystemTime::UNIX_EPOCH + Duration::from_secs(latest + 1)
     }
 }

@@ -1,6 +1,9 @@
 //! A mapping of a file, or of anonymous memory.
 
+use std::io;
 use std::ops::Range;
+use std::path::Path;
+use std::sync::OnceLock;
 
 use memmap2::{MmapOptions, MmapRaw};
 
@@ -23,6 +26,23 @@ pub(crate) enum Advice {
     Populate,
 }
 
+static GIVE_UP_MAPPINGS: OnceLock<fn()> = OnceLock::new();
+
+/// Has `give_up` called when the system refuses a mapping, which is then tried once more.
+pub(crate) fn on_refused_mapping(give_up: fn()) {
+    GIVE_UP_MAPPINGS.get_or_init(|| give_up);
+}
+
+fn map(path: &Path, make: impl Fn() -> io::Result<Map>) -> Result<Map> {
+    call(Op::Map, path, || match (make(), GIVE_UP_MAPPINGS.get()) {
+        (Err(error), Some(give_up)) if error.kind() == io::ErrorKind::OutOfMemory => {
+            give_up();
+            make()
+        }
+        (made, _) => made,
+    })
+}
+
 #[derive(Debug)]
 pub(crate) struct Map(MmapRaw);
 
@@ -31,7 +51,7 @@ impl Map {
     /// end of the file is a signal, so callers keep track of that end. On Windows a writer's file
     /// is lengthened instead, and a reader's mapping is shortened.
     pub(crate) fn file(file: &File, len: usize, access: Access) -> Result<Self> {
-        call(Op::Map, file.path(), || {
+        map(file.path(), || {
             let mut options = MmapOptions::new();
             // Windows refuses a mapping that is longer than its file.
             let held = if cfg!(windows) { file.inner.metadata()?.len() as usize } else { len };
@@ -48,9 +68,7 @@ impl Map {
 
     /// Zeroed memory that no file backs.
     pub(crate) fn anonymous(len: usize) -> Result<Self> {
-        call(Op::Map, "memory".as_ref(), || {
-            Ok(Self(MmapOptions::new().len(len).map_anon()?.into()))
-        })
+        map("memory".as_ref(), || Ok(Self(MmapOptions::new().len(len).map_anon()?.into())))
     }
 
     /// The start of the mapping, aligned to the system's page size.

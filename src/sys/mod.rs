@@ -6,9 +6,9 @@
 mod at;
 mod clock;
 mod dir;
-mod dirty;
 mod file;
 mod guard;
+mod limits;
 mod lock;
 mod map;
 mod process;
@@ -16,10 +16,10 @@ pub(crate) mod seam;
 
 pub(crate) use clock::{COARSENESS, coarse_millis};
 pub(crate) use dir::{Dir, TEMP_SUFFIX};
-pub(crate) use dirty::dirty_limit;
 pub(crate) use file::{Access, File};
+pub(crate) use limits::{address_space_limit, dirty_limit, mapping_limit};
 pub(crate) use lock::WriterLock;
-pub(crate) use map::{Advice, Map};
+pub(crate) use map::{Advice, Map, on_refused_mapping};
 pub(crate) use process::{Process, spawn};
 
 use crate::error::Result;

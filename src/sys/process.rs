@@ -27,6 +27,10 @@ impl Process {
         Self { forks: FORKS.load(Ordering::Relaxed), id: std::process::id() }
     }
 
+    pub(crate) fn forks() -> u64 {
+        FORKS.load(Ordering::Relaxed)
+    }
+
     /// One load, and so cheap enough for every read and write.
     #[inline(always)]
     pub(crate) fn is_current(self) -> bool {

@@ -9,13 +9,17 @@
 //! A clean close chains the free pages together through their first two words, so the next open
 //! has no list to load.
 
+use std::ops::Range;
+
+use arrayvec::ArrayVec;
+
 use super::entry::mix;
 use super::geometry::Geometry;
 use super::leaf::before_overwriting;
 use super::{FIRST_FREE, Trie};
-use crate::error::{Flaw, Result};
+use crate::error::Result;
 use crate::lanes::{Address, PAGE_BYTES, Page, PageNo, Pages};
-use crate::platform::{AtomicU64, Ordering, PAGE_WORDS};
+use crate::platform::{AtomicU64, Mutex, Ordering, PAGE_WORDS};
 
 /// When a retired leaf may be reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,6 +43,8 @@ pub(crate) struct Saved {
 pub(crate) struct Usage {
     /// Leaves and branches.
     pub(crate) live: u64,
+    /// Those and all others that have been handed out, free or not.
+    pub(crate) spanned: u64,
     /// Retired, and waiting for a checkpoint.
     waiting: u64,
 }
@@ -83,11 +89,35 @@ impl Link {
     }
 }
 
+/// The allocator makes no system call. This page must be reserved, with no lock held, before it
+/// can go on.
+pub(super) struct Unreserved(PageNo);
+
+/// Pages for new leaves, taken before the shard. Those that are not used go back when it is dropped.
+pub(super) struct Fresh<'a> {
+    pub(super) pages: ArrayVec<(PageNo, &'a Page), 2>,
+    allocator: &'a Mutex<Allocator>,
+}
+
+impl Drop for Fresh<'_> {
+    fn drop(&mut self) {
+        let mut allocator = self.allocator.lock();
+        allocator.borrowers -= 1;
+        allocator.free.extend(self.pages.iter().rev().map(|(number, _)| *number));
+    }
+}
+
 #[derive(Debug)]
 pub(super) struct Allocator {
     reuse: Reuse,
     /// The first page that was never handed out.
     end: PageNo,
+    /// The pages below this one have disk space.
+    reserved: PageNo,
+    /// How many [`Fresh`] there are. Each will leave at least one page free.
+    borrowers: usize,
+    /// Pages that a shrink is emptying, and that do not become free when they are retired.
+    pub(super) keep_clear: [Range<u32>; 2],
     free: Vec<PageNo>,
     /// More free pages, left by the last clean close.
     chain: Link,
@@ -99,7 +129,8 @@ pub(super) struct Allocator {
     young: Vec<u64>,
     /// Where the next branch goes. Word zero means in a new page.
     branch: Address,
-    /// The disk had no room for a wider root, which is not tried again before this many live pages.
+    /// A wider root is not tried before this many live pages: one is being made, or the disk had no
+    /// room for it.
     pub(super) widen_from: u64,
 }
 
@@ -108,6 +139,9 @@ impl Allocator {
         Self {
             reuse,
             end: FIRST_FREE,
+            reserved: FIRST_FREE,
+            borrowers: 0,
+            keep_clear: [0..0, 0..0],
             free: Vec::new(),
             chain: Link::default(),
             retired: Vec::new(),
@@ -120,47 +154,45 @@ impl Allocator {
 
     /// Starts over, with the pages below `end` in use except for `free`.
     pub(super) fn reset(&mut self, end: PageNo, free: Vec<PageNo>) {
-        *self = Self { end, free, ..Self::new(self.reuse) };
+        *self = Self { end, reserved: end, free, ..Self::new(self.reuse) };
     }
 
-    /// Hands out `N` pages, or none.
-    pub(super) fn take<'a, const N: usize>(
-        &mut self,
-        pages: &'a impl Pages,
-    ) -> Result<[(PageNo, &'a Page); N]> {
-        while self.free.len() < N {
-            self.refill(pages)?;
-        }
-        let numbers: [PageNo; N] = std::array::from_fn(|i| self.free[self.free.len() - 1 - i]);
-        let page = |n: PageNo| pages.page(n).ok_or_else(|| pages.damage(n.word(0), Flaw::CutShort));
-        let mut taken = [(numbers[0], page(numbers[0])?); N];
-        for (taken, number) in taken.iter_mut().zip(numbers) {
-            *taken = (number, page(number)?);
-            let (word, bit) = young_bit(number);
-            self.young.resize(self.young.len().max(word + 1), 0);
-            self.young[word] |= bit;
-        }
-        self.free.truncate(self.free.len() - N);
-        Ok(taken)
+    pub(super) fn end(&self) -> PageNo {
+        self.end
     }
 
-    fn refill(&mut self, pages: &impl Pages) -> Result<()> {
-        if self.chain.len() > 0 {
-            // A broken chain is given up. That costs only space, which a repair gets back.
-            let step = self.chain.follow(pages);
-            self.chain = step.map_or(Link::default(), |(_, next)| next);
-            self.free.extend(step.map(|(page, _)| page));
-        } else {
-            let page = PageNo(self.end.0 + u32::from(self.end.is_head()));
-            pages.reserve(page)?;
-            self.end = PageNo(page.0 + 1);
-            self.free.push(page);
+    /// Hands out a page that [`Self::stock`] has made free.
+    fn take<'a>(&mut self, pages: &'a impl Pages) -> Option<(PageNo, &'a Page)> {
+        let number = self.free.pop()?;
+        let (word, bit) = young_bit(number);
+        self.young.resize(self.young.len().max(word + 1), 0);
+        self.young[word] |= bit;
+        Some((number, pages.page(number)?))
+    }
+
+    /// Makes sure of `count` free pages.
+    fn stock(&mut self, pages: &impl Pages, count: usize) -> Result<(), Unreserved> {
+        while self.free.len() < count {
+            let next = PageNo(self.end.0 + u32::from(self.end.is_head()));
+            if self.chain.len() > 0 {
+                // A broken chain is given up. That costs only space, which a repair gets back.
+                let step = self.chain.follow(pages);
+                self.chain = step.map_or(Link::default(), |(_, next)| next);
+                self.free.extend(step.map(|(page, _)| page));
+            } else if next < self.reserved {
+                self.end = PageNo(next.0 + 1);
+                self.free.push(next);
+            } else {
+                return Err(Unreserved(PageNo(
+                    next.0.saturating_add((count - self.free.len()) as u32 - 1),
+                )));
+            }
         }
         Ok(())
     }
 
     /// Hands out `count` neighbouring pages of one lane, for good, and returns the first.
-    pub(super) fn take_run(&mut self, pages: &impl Pages, count: u32) -> Result<PageNo> {
+    pub(super) fn take_run(&mut self, count: u32) -> Result<PageNo, Unreserved> {
         let mut first = self.end.0;
         let last = loop {
             let last = first.saturating_add(count - 1);
@@ -169,7 +201,9 @@ impl Allocator {
                 head => first = head + 1,
             }
         };
-        pages.reserve(last)?;
+        if last >= self.reserved {
+            return Err(Unreserved(last));
+        }
         self.free.extend((self.end.0..first).map(PageNo).filter(|page| !page.is_head()));
         self.end = PageNo(last.0 + 1);
         Ok(PageNo(first))
@@ -183,18 +217,23 @@ impl Allocator {
         self.free.drain(at..at + count as usize).next()
     }
 
-    /// Hands out the cells for a branch.
+    /// Has the next branch begin a new page.
+    pub(super) fn close_branch_page(&mut self) {
+        self.branch.word = 0;
+    }
+
+    /// Hands out the cells for a branch, unless that takes a page and none is free.
     pub(super) fn take_branch<'a>(
         &mut self,
         pages: &'a impl Pages,
         width: usize,
-    ) -> Result<(Address, &'a [AtomicU64])> {
+    ) -> Option<(Address, &'a [AtomicU64])> {
         let word = self.branch.word as usize;
         let room = pages.page(self.branch.page).and_then(|page| page.get(word..word + width));
         let (at, cells) = match room {
             Some(cells) if word > 0 => (self.branch, cells),
             _ => {
-                let [(number, page)] = self.take(pages)?;
+                let (number, page) = self.take(pages)?;
                 before_overwriting();
                 for word in page {
                     word.store(0, Ordering::Relaxed);
@@ -203,13 +242,20 @@ impl Allocator {
             }
         };
         self.branch = at.page.word((at.word as usize + width) % PAGE_WORDS);
-        Ok((at, cells))
+        Some((at, cells))
+    }
+
+    pub(super) fn is_kept_clear(&self, page: PageNo) -> bool {
+        self.keep_clear.iter().any(|range| range.contains(&page.0))
     }
 
     /// Takes back a page that no pointer leads to any more.
     pub(super) fn retire(&mut self, page: PageNo) {
         let (word, bit) = young_bit(page);
         let is_young = self.young.get(word).is_some_and(|bits| bits & bit != 0);
+        if self.is_kept_clear(page) {
+            return;
+        }
         if is_young || self.reuse == Reuse::AtOnce {
             self.free.push(page);
         } else {
@@ -226,7 +272,8 @@ impl Allocator {
     pub(super) fn usage(&self) -> Usage {
         let waiting = (self.retired.len() + self.cooling.len()) as u64;
         let idle = waiting + self.free.len() as u64 + self.chain.len();
-        Usage { live: u64::from(self.end.0 - FIRST_FREE.0).saturating_sub(idle), waiting }
+        let spanned = u64::from(self.end.0 - FIRST_FREE.0);
+        Usage { live: spanned.saturating_sub(idle), spanned, waiting }
     }
 }
 
@@ -245,13 +292,63 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         self.adopt_root()
     }
 
+    /// Runs `step` on the allocator, and reserves the pages that it lacks with no lock held.
+    pub(super) fn allocating<T>(
+        &self,
+        mut step: impl FnMut(&mut Allocator) -> Result<T, Unreserved>,
+    ) -> Result<T> {
+        let mut reserved = FIRST_FREE;
+        loop {
+            let mut allocator = self.allocator.lock();
+            allocator.reserved = allocator.reserved.max(reserved);
+            let Unreserved(page) = match step(&mut allocator) {
+                Ok(done) => return Ok(done),
+                Err(unreserved) => unreserved,
+            };
+            drop(allocator);
+            self.pages.reserve(page)?;
+            reserved = PageNo(page.0.saturating_add(1));
+        }
+    }
+
+    /// Takes one or two pages, and leaves `spare` more free. No shard may be held.
+    pub(super) fn take_pages(&self, count: usize, spare: usize) -> Result<Fresh<'_>> {
+        let take = |allocator: &mut Allocator| {
+            allocator.stock(&self.pages, count + spare)?;
+            allocator.borrowers += 1;
+            Ok((0..count).filter_map(|_| allocator.take(&self.pages)).collect())
+        };
+        loop {
+            match self.allocating(take) {
+                // On a full disk, threads take turns with the last page.
+                Err(error) if count == 1 && error.is_disk_full() && self.expects_a_page() => {
+                    std::thread::yield_now()
+                }
+                pages => return Ok(Fresh { pages: pages?, allocator: &self.allocator }),
+            }
+        }
+    }
+
+    fn expects_a_page(&self) -> bool {
+        let allocator = self.allocator.lock();
+        allocator.borrowers > 0 || !allocator.free.is_empty()
+    }
+
+    /// The cells for a branch. No shard may be held, and nobody else may be writing.
+    pub(super) fn new_branch(&self, width: usize) -> Result<(Address, &[AtomicU64])> {
+        let branch =
+            self.allocating(|allocator| match allocator.take_branch(&self.pages, width) {
+                None => allocator
+                    .stock(&self.pages, 1)
+                    .map(|()| allocator.take_branch(&self.pages, width)),
+                branch => Ok(branch),
+            })?;
+        branch.ok_or_else(|| self.root_damage())
+    }
+
     /// Makes sure of one free page, with which any number of entries can be replaced.
     pub(crate) fn spare_a_page(&self) -> Result<()> {
-        let allocator = &mut *self.allocator.lock();
-        while allocator.free.is_empty() {
-            allocator.refill(&self.pages)?;
-        }
-        Ok(())
+        self.allocating(|allocator| allocator.stock(&self.pages, 1))
     }
 
     pub(crate) fn usage(&self) -> Usage {

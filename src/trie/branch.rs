@@ -2,7 +2,7 @@
 //!
 //! The root has pages of its own; deeper branches are packed into shared pages. A leaf that is
 //! shallower than its branch is pointed at by a run of neighbouring cells. A cell that leads to a
-//! branch does so for good.
+//! branch does so for as long as its root lasts, so a merged leaf's cells may lie in several branches.
 
 use super::geometry::Geometry;
 use super::hash::Route;
@@ -97,7 +97,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     pub(super) fn descend(
         &self,
         route: Route,
-        is_last: impl Fn(Cell<'_>, Pointer) -> bool,
+        mut is_last: impl FnMut(Cell<'_>, Pointer) -> bool,
     ) -> Result<(Cell<'_>, Pointer), Fault> {
         let mut cell = self.root_cell(route).ok_or(Fault::NO_ROOT)?;
         let mut pointer = cell.load();
@@ -133,8 +133,50 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     /// Finds the leaf for `route`, without touching it.
     #[inline(always)]
     pub(super) fn walk(&self, route: Route) -> Result<Place<'_, G>, Fault> {
+        self.walk_once(route).or_else(|fault| self.walk_again(route, fault))
+    }
+
+    #[inline(always)]
+    fn walk_once(&self, route: Route) -> Result<Place<'_, G>, Fault> {
         let (cell, pointer) = self.last_cell(route)?;
         self.place(cell, pointer)
+    }
+
+    /// A shrink frees the old root and branches, so a fault counts only if the next walk meets it
+    /// too. Whoever has read their new content sees the new root, by the acquire in `Cell::load`.
+    #[cold]
+    fn walk_again(&self, route: Route, mut last: Fault) -> Result<Place<'_, G>, Fault> {
+        loop {
+            match self.walk_once(route) {
+                Err(fault) if fault.word != last.word => last = fault,
+                settled => return settled,
+            }
+        }
+    }
+
+    /// Gives `visit` a route for each cell in `span`, in rising order. It returns that route's last cell.
+    pub(super) fn each_cell<'a>(
+        span: Span,
+        mut visit: impl FnMut(Route) -> Result<Cell<'a>, Fault>,
+    ) -> Result<(), Fault> {
+        let mut next = Some(span.first);
+        while let Some(route) = next.filter(|route| span.contains(*route)) {
+            next = Span::around(route, visit(route)?.depth).end();
+        }
+        Ok(())
+    }
+
+    /// Fails unless all cells in `span`, as `last_cell` finds them, lead to `leaf` and serve no other routes.
+    pub(super) fn check_cells<'a>(
+        &self,
+        span: Span,
+        leaf: Pointer,
+        mut last_cell: impl FnMut(Route) -> Result<(Cell<'a>, Pointer), Fault>,
+    ) -> Result<(), Fault> {
+        Self::each_cell(span, |route| match last_cell(route)? {
+            (cell, pointer) if pointer == leaf && cell.depth >= span.depth => Ok(cell),
+            (cell, _) => Err(cell.fault()),
+        })
     }
 
     /// As [`Self::walk`], if the root points straight at the leaf.

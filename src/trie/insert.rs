@@ -105,11 +105,23 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
 }
 
 impl<G> Place<'_, G> {
+    #[inline(always)]
+    fn shard(&self) -> usize {
+        self.pointer.page().0 as usize % SHARDS.len()
+    }
+
     /// Takes the leaf's shard, unless the leaf has been retired. A leaf is written and retired
     /// only under its shard.
     #[inline(always)]
     pub(super) fn lock(&self) -> Option<impl Sized + use<G>> {
-        let guard = SHARDS[self.pointer.page().0 as usize % SHARDS.len()].lock();
+        let guard = SHARDS[self.shard()].lock();
         self.stands().then_some(guard)
+    }
+
+    /// The same for two leaves. Their shards are taken in rising order.
+    pub(super) fn lock_with(&self, other: &Self) -> Option<impl Sized + use<G>> {
+        let (low, high) = (self.shard().min(other.shard()), self.shard().max(other.shard()));
+        let guards = (SHARDS[low].lock(), (high > low).then(|| SHARDS[high].lock()));
+        (self.stands() && other.stands()).then_some(guards)
     }
 }

@@ -266,20 +266,16 @@ pub(super) struct Draft<G> {
 }
 
 impl<G: Geometry> Draft<G> {
-    /// `vacate` must follow. They are two steps so that the page is built in place, not moved.
     #[inline(always)]
-    pub(super) fn blank(geometry: G, span: Span) -> Self {
-        Self { words: [0; PAGE_WORDS], geometry, span }
-    }
-
-    pub(super) fn vacate(&mut self) {
-        for group in 0..self.geometry.groups() {
-            self.words[HEADER_WORDS + group] =
-                Tags::vacant(self.geometry.slots() - group * GROUP).0;
+    pub(super) fn empty(geometry: G, span: Span) -> Self {
+        let mut draft = Self { words: [0; PAGE_WORDS], geometry, span };
+        for group in 0..geometry.groups() {
+            draft.words[HEADER_WORDS + group] = Tags::vacant(geometry.slots() - group * GROUP).0;
         }
+        draft
     }
 
-    /// Adds an entry. A draft is given no more than a leaf held, so there is room.
+    /// Adds an entry. A draft is given no more than a leaf holds, so there is room.
     #[inline(always)]
     pub(super) fn add(&mut self, hash: Hash, entry: &Entry<G>) {
         let home = hash.home(self.geometry.slots());

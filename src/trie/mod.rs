@@ -6,7 +6,8 @@
 //!
 //! Readers take no lock. They load a pointer, copy from its leaf, and load the pointer again; if
 //! it has changed, the leaf may have been reused, and whatever was copied is thrown away.
-//! Writers hold the leaf's shard. The lock order is shard, then allocator.
+//! Writers hold the leaf's shard. The lock order is shard, then allocator, and no system call is
+//! made under either.
 
 mod alloc;
 mod batch;
@@ -17,12 +18,14 @@ mod geometry;
 mod hash;
 mod insert;
 mod leaf;
+mod merge;
 mod pointer;
 mod read;
 mod recover;
 mod replace;
 mod root;
 mod scan;
+mod shrink;
 mod split;
 mod tags;
 

@@ -5,7 +5,7 @@
 //! branch:  bits 0-31 page | 32 clear | 33-41 first word in the page   | the rest clear
 //! ```
 //!
-//! Each new leaf for a route is deeper than the last, or of a later generation. So a reused page
+//! Each new leaf for a route is of a later generation, or of the same and deeper. So a reused page
 //! never comes back under the same pointer.
 
 use super::hash::Route;

@@ -169,10 +169,9 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     fn cover(&self, span: Span, leaves: &[Sound]) -> Result<()> {
         match leaves {
             [] => {
-                let [(number, page)] = self.allocator.lock().take(&self.pages)?;
-                let mut draft = Draft::blank(self.geometry, span);
-                draft.vacate();
-                self.link(span, draft.write_to(page, number, 0))
+                let (number, page) =
+                    self.take_pages(1, 0)?.pages.pop().ok_or_else(|| self.root_damage())?;
+                self.link(span, Draft::empty(self.geometry, span).write_to(page, number, 0))
             }
             [only] if only.span == span => self.link(span, only.pointer),
             _ => {
@@ -195,7 +194,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
                 point(run, leaf);
                 return Ok(());
             }
-            let (at, cells) = self.allocator.lock().take_branch(&self.pages, cell.width_below())?;
+            let (at, cells) = self.new_branch(cell.width_below())?;
             point(cells, Pointer(0));
             point(std::slice::from_ref(cell.word), Pointer::branch(at));
             self.pages.step();

@@ -1,7 +1,7 @@
 //! For the stores, whose keys move and vanish: several values under one key, replace and remove.
 //!
 //! An entry is still written only once. A new one takes a vacant slot, and the old one's tag is
-//! killed. Dead slots are dropped when the leaf is next copied. Such a trie cannot be salvaged,
+//! killed. Dead slots are dropped when the leaf is next copied or merged. Such a trie cannot be salvaged,
 //! as its pages hold entries that are no longer true.
 
 use super::Trie;
@@ -71,17 +71,19 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
                 if let Some(slot) = dying {
                     self.count_change(-1);
                     leaf.kill(slot);
+                    drop(shard);
+                    self.merge_if_thin(hash.route(), leaf.live());
                 }
                 return Ok(true);
             };
             entry.fill(hash, key, &value[..self.geometry.value_size()]);
             let Some(vacancy) = leaf.vacancy(hash).map_err(|fault| self.error(fault))? else {
-                if let Some(slot) = dying.filter(|_| !may_split) {
-                    return self.copy(place, hash, Some((slot, &entry))).map(|()| true);
-                }
                 drop(shard);
-                if let Err(error) = self.make_room(hash) {
-                    // A copy frees the page that it takes, so it works on a full disk.
+                if let Some(slot) = dying.filter(|_| !may_split) {
+                    if self.copy(place, hash.route(), Some((slot, &entry)))? {
+                        return Ok(true);
+                    }
+                } else if let Err(error) = self.make_room(hash) {
                     if dying.is_none() {
                         return Err(error);
                     }

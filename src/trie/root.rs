@@ -10,7 +10,8 @@
 //! bits 0-31 first page | 32-37 route bits | 38-63 check
 //! ```
 
-use super::alloc::Allocator;
+use std::ops::Range;
+
 use super::branch::point;
 use super::entry::mix;
 use super::geometry::Geometry;
@@ -26,9 +27,9 @@ const FEWEST_BITS: u32 = PAGE_WORDS.ilog2();
 
 /// Where a root lies.
 #[derive(Clone, Copy)]
-struct Site {
-    first: PageNo,
-    bits: u32,
+pub(super) struct Site {
+    pub(super) first: PageNo,
+    pub(super) bits: u32,
 }
 
 impl Site {
@@ -43,7 +44,17 @@ impl Site {
             .then_some(site)
     }
 
-    fn pages(self) -> u32 {
+    /// As wide as suits a trie of `pages`, and as yet where the first root lies.
+    pub(super) fn fitting(pages: u64) -> Self {
+        let bits = (FEWEST_BITS..).find(|bits| !is_crowded(pages, *bits)).unwrap_or(FEWEST_BITS);
+        Self { first: FIRST_ROOT, bits }
+    }
+
+    pub(super) fn range(self) -> Range<u32> {
+        self.first.0..self.first.0.saturating_add(self.pages())
+    }
+
+    pub(super) fn pages(self) -> u32 {
         1 << (self.bits - FEWEST_BITS)
     }
 }
@@ -53,12 +64,12 @@ fn is_crowded(pages: u64, bits: u32) -> bool {
 }
 
 impl<P: Pages, G: Geometry> Trie<P, G> {
-    fn site(&self) -> Result<Site> {
+    pub(super) fn site(&self) -> Result<Site> {
         let site = Site::decode(self.root_word()).ok_or_else(|| self.root_damage())?;
         self.cells_at(site).map(|_| site)
     }
 
-    fn cells_at(&self, site: Site) -> Result<&[AtomicU64]> {
+    pub(super) fn cells_at(&self, site: Site) -> Result<&[AtomicU64]> {
         let pages = self.pages.run(site.first, site.pages());
         pages.map(<[_]>::as_flattened).ok_or_else(|| self.root_damage())
     }
@@ -73,7 +84,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         self.site().map(|site| self.pages.set_root(site.first, site.pages()))
     }
 
-    fn move_root(&self, site: Site) {
+    pub(super) fn move_root(&self, site: Site) {
         self.set_root_word(site.encode());
         self.pages.set_root(site.first, site.pages());
         self.pages.step();
@@ -82,13 +93,11 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     /// For a rebuild: an empty root, as wide as suits the pages that are in use. It goes where the
     /// old one lay if it can, and is narrower if it must, so that a full disk stops no recovery.
     pub(super) fn reset_root(&self) -> Result<()> {
-        let allocator = &mut *self.allocator.lock();
-        let pages = allocator.usage().live;
-        let bits = (FEWEST_BITS..).find(|bits| !is_crowded(pages, *bits)).unwrap_or(FEWEST_BITS);
-        let mut site = Site { first: FIRST_ROOT, bits };
+        let mut site = Site::fitting(self.usage().live);
         while site.bits > FEWEST_BITS {
-            let free = allocator.take_free_run(site.pages());
-            match free.map_or_else(|| allocator.take_run(&self.pages, site.pages()), Ok) {
+            match self.allocating(|it| {
+                it.take_free_run(site.pages()).map_or_else(|| it.take_run(site.pages()), Ok)
+            }) {
                 Err(error) if error.is_disk_full() => site.bits -= 1,
                 first => {
                     site.first = first?;
@@ -101,32 +110,30 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         Ok(())
     }
 
-    /// Widens the root while it is crowded. On a full disk the trie does without, and is deeper.
-    pub(super) fn fit_root(&self, allocator: &mut Allocator) -> Result<()> {
+    /// Widens the root if it is crowded. On a full disk the trie does without, and is deeper.
+    pub(super) fn fit_root(&self) -> Result<()> {
+        let mut allocator = self.allocator.lock();
         let pages = allocator.usage().live;
-        while pages >= allocator.widen_from
-            && self.pages.root().is_some_and(|root| is_crowded(pages, root.bits()))
+        if pages < allocator.widen_from
+            || !self.pages.root().is_some_and(|it| is_crowded(pages, it.bits()))
         {
-            match self.widen(allocator) {
-                Err(error) if error.is_disk_full() => allocator.widen_from = pages + pages / 16 + 1,
-                result => result?,
-            }
+            return Ok(());
         }
-        Ok(())
+        allocator.widen_from = u64::MAX;
+        drop(allocator);
+        let widened = self.widen_root();
+        let lacks_room = widened.as_ref().is_err_and(|error| error.is_disk_full());
+        self.allocator.lock().widen_from = if lacks_room { pages + pages / 16 + 1 } else { 0 };
+        if lacks_room { Ok(()) } else { widened }
     }
 
-    /// Doubles the root now, for the models.
-    #[cfg(test)]
-    #[allow(dead_code)]
-    pub(crate) fn widen_root(&self) -> Result<()> {
-        self.widen(&mut self.allocator.lock())
-    }
-
+    /// Doubles the root. Calls must not overlap.
     #[cold]
-    fn widen(&self, allocator: &mut Allocator) -> Result<()> {
+    pub(crate) fn widen_root(&self) -> Result<()> {
         let old = self.pages.root().ok_or_else(|| self.root_damage())?;
         let mut site = Site { first: FIRST_ROOT, bits: old.bits() + 1 };
-        site.first = allocator.take_run(&self.pages, site.pages())?;
+        site.first = self.allocating(|allocator| allocator.take_run(site.pages()))?;
+        let _no_swings = self.allocator.lock();
         let cells = self.cells_at(site)?;
         before_overwriting();
         for (cell, pair) in old.cells().iter().zip(cells.chunks(2)) {

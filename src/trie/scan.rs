@@ -1,6 +1,6 @@
 //! Going through the whole trie beside writers, in the order of routes.
 //!
-//! A scan's position is a route, which no split can move. So each entry that was there at the
+//! A scan's position is a route, which no split or merge can move. So each entry that was there at the
 //! start is met exactly once, however the leaves change meanwhile.
 
 use arrayvec::ArrayVec;
@@ -15,7 +15,7 @@ use super::tags::{GROUP, Tag, Tags};
 use super::{Fault, Trie};
 use crate::error::{Error, Flaw};
 use crate::lanes::Pages;
-use crate::platform::{Ordering, PAGE_WORDS};
+use crate::platform::PAGE_WORDS;
 
 /// Where a scan goes on.
 #[derive(Clone, Copy, Debug)]
@@ -63,6 +63,9 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
             };
             let mut faults = Vec::new();
             let place = self.place(cell, pointer);
+            if place.is_err() && self.walk(cursor.route).is_ok() {
+                continue;
+            }
             let span = place.and_then(|place| self.check_way(place, cursor.route, thorough));
             match (place, span) {
                 (Ok(place), Ok(span)) => {
@@ -96,31 +99,25 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         let answers = place.leaf.answers_to(place.pointer, route);
         if (thorough || !answers) && place.leaf.header().is_none() {
             Err(place.leaf.fault(0, Flaw::Page))
-        } else if answers && place.cell.run(span).is_some() {
+        } else if answers && place.cell.depth >= span.depth {
             Ok(span)
         } else {
             Err(place.cell.fault())
         }
     }
 
-    /// Checks the other cells of the leaf's run. One that a split is swinging may lead elsewhere,
+    /// Checks the leaf's other cells. One that a split or a merge is swinging may lead elsewhere,
     /// but always to a leaf that answers for it.
     fn check_run(&self, place: Place<'_, G>, span: Span) -> Option<Fault> {
-        let run = place.cell.run(span)?;
-        (0_u64..).zip(run).find_map(|(index, cell)| {
-            let route = Route(span.first.0 + (index << (64 - place.cell.depth)));
-            while cell.load(Ordering::Relaxed) != place.pointer.0 {
-                let other = match self.walk(route) {
-                    Ok(other) => other,
-                    Err(fault) => return Some(fault),
-                };
-                let checked = self.check_way(other, route, true);
-                if other.stands() {
-                    return checked.err();
-                }
+        let check = |route| loop {
+            let other = self.walk(route)?;
+            let checked =
+                (other.pointer != place.pointer).then(|| self.check_way(other, route, true));
+            if other.stands() {
+                return checked.transpose().map(|_| other.cell);
             }
-            None
-        })
+        };
+        Self::each_cell(span, check).err()
     }
 
     /// Gives `visit` each tagged entry of a leaf, or what is wrong with it. If `thorough`, an
@@ -168,9 +165,16 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
 
     /// Looks at the leaf at `cursor`, and touches it only if asked to `count` its entries.
     pub(crate) fn survey(&self, cursor: Cursor, count: bool) -> Result<Survey, Error> {
-        let place = self.walk(cursor.route).map_err(|fault| self.error(fault))?;
+        let place = loop {
+            let place = self.walk(cursor.route).map_err(|fault| self.error(fault))?;
+            if place.stands() {
+                break place;
+            }
+        };
         let span = Span::around(cursor.route, place.pointer.depth());
-        place.cell.run(span).ok_or_else(|| self.error(place.cell.fault()))?;
+        if place.cell.depth < span.depth {
+            return Err(self.error(place.cell.fault()));
+        }
         let entries = count.then(|| place.leaf.live() as u64);
         Ok(Survey { depth: span.depth, entries, next: cursor.after(span, false) })
     }

@@ -6,7 +6,7 @@
 
 use arrayvec::ArrayVec;
 
-use super::alloc::Allocator;
+use super::alloc::{Allocator, Fresh};
 use super::branch::{Place, point};
 use super::entry::Entry;
 use super::geometry::{Geometry, Slot};
@@ -17,64 +17,92 @@ use super::tags::{GROUP, Tag};
 use super::{Fault, Trie};
 use crate::error::{Error, Result};
 use crate::lanes::Pages;
-use crate::platform::{AtomicU64, Ordering, PAGE_WORDS};
+use crate::platform::{Ordering, PAGE_WORDS};
 
 /// An entry that takes the place of the one in a slot.
 type Substitute<'a, G> = Option<(Slot, &'a Entry<G>)>;
+
+/// A leaf that is being replaced.
+pub(super) type Old<'a, G> = (Span, Place<'a, G>);
 
 impl<P: Pages, G: Geometry> Trie<P, G> {
     /// Splits or copies the leaf for `hash`, if it is still full. The caller then tries again.
     #[inline(never)]
     pub(super) fn make_room(&self, hash: Hash) -> Result<()> {
-        self.split_if_full(hash).map(|()| self.pages.finish_reserving())
-    }
-
-    fn split_if_full(&self, hash: Hash) -> Result<()> {
         let place = self.walk(hash.route()).map_err(|fault| self.error(fault))?;
-        let Some(_shard) = place.lock() else { return Ok(()) };
+        let slots = self.geometry.slots();
         let has_room = |group| !place.leaf.tags(group).matching(Tag::VACANT).is_empty();
         if (0..self.geometry.groups()).any(has_room) {
             return Ok(());
         }
-        let slots = self.geometry.slots();
-        let dead = slots.saturating_sub(place.leaf.live());
-        if dead > slots / 8 {
-            return self.copy(place, hash, None);
+        if slots.saturating_sub(place.leaf.live()) > slots / 8 {
+            return self.copy(place, hash.route(), None).map(drop);
         }
+        self.fit_root()?;
+        let needs_branch = place.cell.depth == place.pointer.depth();
+        let mut fresh = self.take_pages(2, needs_branch.into())?;
+        self.split(place, hash, &mut fresh)?;
+        self.pages.finish_reserving();
+        Ok(())
+    }
 
-        let span = Span::around(hash.route(), place.pointer.depth());
+    fn split(&self, place: Place<'_, G>, hash: Hash, fresh: &mut Fresh) -> Result<()> {
+        let Some(_shard) = place.lock() else { return Ok(()) };
+        let (span, generation) =
+            (Span::around(hash.route(), place.pointer.depth()), place.pointer.generation());
         let [lower, upper] = span.halves();
-        let mut drafts = [Draft::blank(self.geometry, lower), Draft::blank(self.geometry, upper)];
-        let separable = self.deal(place, hash, None, &mut drafts).map_err(|f| self.error(f))?;
-        match separable && span.depth < MAX_DEPTH {
-            true => self.install(place, hash, &mut drafts, 0),
-            false if dead > 0 => self.copy(place, hash, None),
-            false => Err(Error::Collisions { limit: slots }),
+        let mut drafts = [Draft::empty(self.geometry, lower), Draft::empty(self.geometry, upper)];
+        let routes = self.deal(place, None, &mut drafts).map_err(|fault| self.error(fault))?;
+        // Whether any split can ever part one of the entries from the one that is to come.
+        let deepest = Span::around(hash.route(), MAX_DEPTH);
+        if span.depth < MAX_DEPTH && !routes.iter().all(|route| deepest.contains(*route)) {
+            self.install(&[(span, place)], &mut drafts, generation, fresh)
+        } else if place.leaf.live() < self.geometry.slots() {
+            self.copy_locked((span, place), None, fresh)
+        } else {
+            Err(Error::Collisions { limit: self.geometry.slots() })
         }
     }
 
-    /// Replaces a leaf by a copy without its dead slots. The caller holds the shard.
+    /// Replaces a leaf by a copy without its dead slots, unless it or the slot that `new` is for has
+    /// been retired meanwhile. It frees a page for the one that it takes, and so works on a full disk.
     #[inline(never)]
-    pub(super) fn copy(&self, place: Place<'_, G>, hash: Hash, new: Substitute<G>) -> Result<()> {
-        let span = Span::around(hash.route(), place.pointer.depth());
-        let mut drafts = [Draft::blank(self.geometry, span)];
-        self.deal(place, hash, new, &mut drafts).map_err(|fault| self.error(fault))?;
-        self.install(place, hash, &mut drafts, place.pointer.generation() + 1)
-    }
-
-    /// Deals the leaf's entries to the drafts. Says whether any split can ever part one of them
-    /// from `incoming`.
-    fn deal<const N: usize>(
+    pub(super) fn copy(
         &self,
         place: Place<'_, G>,
-        incoming: Hash,
+        route: Route,
+        new: Substitute<G>,
+    ) -> Result<bool> {
+        let mut fresh = self.take_pages(1, 0)?;
+        let Some(_shard) = place.lock() else { return Ok(false) };
+        if new.is_some_and(|(slot, _)| place.leaf.tag(slot) == Tag::DEAD) {
+            return Ok(false);
+        }
+        self.copy_locked((Span::around(route, place.pointer.depth()), place), new, &mut fresh)
+            .map(|()| true)
+    }
+
+    fn copy_locked(
+        &self,
+        (span, place): Old<'_, G>,
+        new: Substitute<G>,
+        fresh: &mut Fresh,
+    ) -> Result<()> {
+        let mut drafts = [Draft::empty(self.geometry, span)];
+        self.deal(place, new, &mut drafts).map_err(|fault| self.error(fault))?;
+        self.install(&[(span, place)], &mut drafts, place.pointer.generation() + 1, fresh)
+    }
+
+    /// Deals the leaf's entries to the drafts, and returns their lowest and their highest route.
+    pub(super) fn deal<const N: usize>(
+        &self,
+        place: Place<'_, G>,
         new: Substitute<G>,
         drafts: &mut [Draft<G>; N],
-    ) -> Result<bool, Fault> {
+    ) -> Result<[Route; 2], Fault> {
         for line in (0..PAGE_WORDS).step_by(8) {
             P::prefetch(&place.leaf.page[line]);
         }
-        drafts.iter_mut().for_each(Draft::vacate);
         let mut entry = Entry::empty(self.geometry);
         // Hashed first and placed afterwards, so that the hashes do not wait for the placing.
         let mut hashed = ArrayVec::<(Slot, Hash), PAGE_WORDS>::new();
@@ -84,7 +112,9 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
                 hashed.push((slot, place.leaf.read(&self.seeds, slot, &mut entry)?));
             }
         }
+        let (mut lowest, mut highest) = (Route(u64::MAX), Route(0));
         for &(slot, hash) in &hashed {
+            (lowest, highest) = (lowest.min(hash.route()), highest.max(hash.route()));
             let draft = usize::from(drafts[N - 1].span.contains(hash.route())) * (N - 1);
             entry.load(place.leaf.slot(slot));
             match new {
@@ -92,71 +122,72 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
                 _ => drafts[draft].add(hash, &entry),
             }
         }
-        let deepest = Span::around(incoming.route(), MAX_DEPTH);
-        Ok(hashed.iter().any(|(_, hash)| !deepest.contains(hash.route())))
+        Ok([lowest, highest])
     }
 
-    /// Writes the drafts to fresh pages, and puts them in the place of the leaf.
-    fn install<const N: usize>(
+    /// Writes the drafts to fresh pages, and puts them in the place of the `old` leaves, whose
+    /// shards the caller holds. A split does nothing if another has taken the page for its branch.
+    pub(super) fn install<const N: usize>(
         &self,
-        place: Place<'_, G>,
-        hash: Hash,
+        old: &[Old<'_, G>],
         drafts: &mut [Draft<G>; N],
         generation: u32,
+        fresh: &mut Fresh,
     ) -> Result<()> {
-        let pages = {
-            let mut allocator = self.allocator.lock();
-            self.fit_root(&mut allocator)?;
-            allocator.take::<N>(&self.pages)?
-        };
-        let mut leaves = [Pointer(0); N];
-        for ((draft, (number, page)), leaf) in drafts.iter_mut().zip(pages).zip(&mut leaves) {
-            *leaf = draft.write_to(page, number, generation);
+        let pages = fresh.pages.get(..N).ok_or_else(|| self.root_damage())?;
+        let mut new = [(Span::ALL, Pointer(0)); N];
+        for ((draft, (number, page)), new) in drafts.iter_mut().zip(pages).zip(&mut new) {
+            *new = (draft.span, draft.write_to(page, *number, generation));
             self.pages.step();
         }
 
         // Under the allocator's lock no other split swings. Otherwise a new leaf could fill and
         // split through its first cells while we still pointed later ones at it.
         let mut allocator = self.allocator.lock();
-        let swung = self.relink(&mut allocator, place.pointer, hash.route(), leaves);
-        match swung {
-            Ok(()) => allocator.retire(place.pointer.page()),
-            Err(_) => pages.iter().for_each(|(number, _)| allocator.retire(*number)),
+        if self.relink(&mut allocator, old, &new).map_err(|fault| self.error(fault))? {
+            fresh.pages.drain(..N);
+            for (_, place) in old {
+                allocator.retire(place.pointer.page());
+            }
         }
         if allocator.usage().is_overdue(0) {
             self.overdue.store(true, Ordering::Relaxed);
         }
-        swung
-    }
-
-    /// Makes the cells that lead to the leaf `old` lead to `leaves`.
-    fn relink<const N: usize>(
-        &self,
-        allocator: &mut Allocator,
-        old: Pointer,
-        route: Route,
-        leaves: [Pointer; N],
-    ) -> Result<()> {
-        // Walked again, as the root may have moved.
-        let (cell, _) = self.last_cell(route).map_err(|fault| self.error(fault))?;
-        let is_ours = |cell: &AtomicU64| cell.load(Ordering::Relaxed) == old.0;
-        let run = cell.run(Span::around(route, old.depth())).filter(|run| run.iter().all(is_ours));
-        let run = run.ok_or_else(|| self.error(cell.fault()))?;
-        if run.len() >= N {
-            self.swing(run, leaves);
-        } else {
-            let (at, branch) = allocator.take_branch(&self.pages, cell.width_below())?;
-            before_overwriting();
-            self.swing(branch, leaves);
-            point(run, Pointer::branch(at));
-        }
         Ok(())
     }
 
-    fn swing<const N: usize>(&self, cells: &[AtomicU64], leaves: [Pointer; N]) {
-        for (cells, leaf) in cells.chunks(cells.len() / N).zip(leaves) {
-            point(cells, leaf);
+    /// Makes the cells that lead to the `old` leaves lead to the `new` ones, and says whether it did.
+    /// They are walked to again, as the root may have moved.
+    fn relink(
+        &self,
+        allocator: &mut Allocator,
+        old: &[Old<'_, G>],
+        new: &[(Span, Pointer)],
+    ) -> Result<bool, Fault> {
+        for (span, place) in old {
+            self.check_cells(*span, place.pointer, |route| self.last_cell(route))?;
+        }
+        let (cell, _) = self.last_cell(new[0].0.first)?;
+        if cell.depth < new[0].0.depth {
+            let Some((at, branch)) = allocator.take_branch(&self.pages, cell.width_below()) else {
+                return Ok(false);
+            };
+            before_overwriting();
+            for (cells, (_, leaf)) in branch.chunks(branch.len() / 2).zip(new) {
+                point(cells, *leaf);
+                self.pages.step();
+            }
+            point(std::slice::from_ref(cell.word), Pointer::branch(at));
+            return Ok(true);
+        }
+        for (span, leaf) in new {
+            Self::each_cell(*span, |route| {
+                let (cell, _) = self.last_cell(route)?;
+                point(std::slice::from_ref(cell.word), *leaf);
+                Ok(cell)
+            })?;
             self.pages.step();
         }
+        Ok(true)
     }
 }

@@ -149,6 +149,8 @@ fn the_trie_of_a_slot_store_levels_off_under_turnover() {
         let leaves = [&fresh, &early, &late].map(|stats| stats.trie.leaves);
         println!("leaves when fresh, after 15 turnovers and after 150: {leaves:?}");
         assert_at_most("leaves", late.trie.leaves, early.trie.leaves * 115 / 100);
-        assert_at_most("bytes on disk", late.bytes_on_disk, 2 * fresh.bytes_on_disk);
+        assert_at_most("leaves", late.trie.leaves, 2 * fresh.trie.leaves);
+        // Lanes grow by 2 MiB at a time.
+        assert_at_most("bytes on disk", late.bytes_on_disk, early.bytes_on_disk + (2 << 20));
     });
 }

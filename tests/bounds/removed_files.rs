@@ -90,5 +90,5 @@ fn overlapping_checks_let_go<S: Store>(dir: &Path) {
 }
 
 fn overlapping_backups_let_go<S: Store>(dir: &Path) {
-    assert_files_go_beside::<S>(dir, |store, dest| store.backup(dest).unwrap());
+    assert_files_go_beside::<S>(dir, |store, dest| _ = store.backup(dest).unwrap());
 }

@@ -137,7 +137,10 @@ pub(in crate::tests) fn the_last_of_a_disk_is_not_asked_for_again_and_again<S: S
     // Such keys make small records, and no blobs.
     let keys = (0..).filter(|key| key % 23 != 22 && key % 61 != 60);
     let puts = keys.take_while(|key| store.put(Item::first(*key)).is_ok()).count() as u64;
-    assert!(puts > 15_000 && reservations.load(Relaxed) < 400, "{reservations:?} for {puts}");
+    assert!(
+        puts > 15_000 && reservations.load(Relaxed) < puts / 100,
+        "{reservations:?} for {puts}"
+    );
 }
 
 /// The files of a store that is in use, and the workload that made them.
