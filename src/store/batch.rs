@@ -10,7 +10,6 @@ use super::engine::Engine;
 use super::files::Drafts;
 use super::manifest::SegmentId;
 use super::record::Body;
-use super::reserve::Depth;
 use super::table::{OnDamage, Row, Table};
 use super::usage::Usage;
 use super::writer::Writer;
@@ -114,10 +113,9 @@ impl<'a> WriteBatch<'a> {
         Ok(())
     }
 
-    /// Deletes may spend the reserve of disk space, but not what a compaction needs: a batch that
-    /// fails in the end has still made the trie grow.
+    /// Deletes may spend the reserve of disk space.
     fn retrying(&self, only_deletes: bool, mut step: impl FnMut() -> Result<()>) -> Result<()> {
-        if only_deletes { self.writer.making_room(Depth::Tombstones, step) } else { step() }
+        if only_deletes { self.writer.making_room(step) } else { step() }
     }
 
     fn spill(&self, buffer: &mut Changes) -> Result<()> {

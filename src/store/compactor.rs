@@ -239,8 +239,10 @@ impl Compactor {
         Manual { compactor: self, rewriter }
     }
 
-    /// For a full disk: compacts all that it can, past segments with damage too.
+    /// For a full disk: compacts all that it can, past segments with damage too. The trie comes
+    /// first, as that takes no room, and a batch of deletes may have made it grow.
     pub(super) fn compact_what_can_be(&self) {
+        let _ = self.take_over().rewriter.shrink_trie(1.0);
         while let Err(Error::Damaged(damage)) = self.compact_some(|it| {
             self.policy().pick_all(self.catalog.compactable(it.listed()), self.active())
         }) {

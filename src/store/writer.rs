@@ -61,7 +61,7 @@ impl Writer {
 
     pub(super) fn delete(&self, key: &[u8]) -> Result<bool> {
         self.view.folder().check_writable()?;
-        self.making_room(Depth::Compaction, || {
+        self.making_room(|| {
             let mut head = self.head.lock();
             // A damaged record can be deleted too.
             let found = Report::default().note(self.view.contains(key))?.unwrap_or(true);
@@ -76,12 +76,8 @@ impl Writer {
     }
 
     /// Runs `delete` again and again while the disk is full and more room can be made: from the
-    /// reserve's share for tombstones, then by compacting, then from the reserve down to `deepest`.
-    pub(super) fn making_room<T>(
-        &self,
-        deepest: Depth,
-        mut delete: impl FnMut() -> Result<T>,
-    ) -> Result<T> {
+    /// reserve's share for tombstones, then by compacting, then from what else the reserve has.
+    pub(super) fn making_room<T>(&self, mut delete: impl FnMut() -> Result<T>) -> Result<T> {
         self.reserve.guard_from_delete();
         let mut may_compact = true;
         loop {
@@ -96,7 +92,7 @@ impl Writer {
                 let before = self.catalog.totals().bytes();
                 self.compactor.compact_what_can_be();
                 may_compact = self.catalog.totals().bytes() < before;
-            } else if !self.reserve.spend(deepest)? {
+            } else if !self.reserve.spend(Depth::Compaction)? {
                 return Err(error);
             }
         }

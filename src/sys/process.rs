@@ -85,6 +85,7 @@ pub(super) mod fork {
 
     extern "C" fn in_child() {
         super::FORKS.fetch_add(1, Ordering::Relaxed);
+        crate::platform::unlock_all_shards();
         // SAFETY: `acquire` ran before the fork. Both descriptors of each pair are open, by the
         // contract of `keep_from_children`, and these calls may be made right after a fork.
         unsafe {

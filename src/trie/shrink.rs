@@ -159,6 +159,14 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         replaced
     }
 
+    /// The last step alone, for the models.
+    #[cfg(test)]
+    #[allow(dead_code)]
+    pub(crate) fn rebuild_root(&self) -> Result<()> {
+        let first = self.allocating(|allocator| allocator.take_run(1))?;
+        self.replace_pointers(Site { first, ..Site::fitting(0) })
+    }
+
     /// Builds a root at `site` and its branches, and lets readers begin there.
     fn replace_pointers(&self, site: Site) -> Result<()> {
         let old = self.layout()?;

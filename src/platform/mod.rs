@@ -1,13 +1,17 @@
 //! The primitives and sizes that the trie is built from. The loom models compile the same trie
 //! against their own version of this module, with loom's types and a tiny geometry.
 
+mod shard;
+
 use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 pub(crate) use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, Ordering, fence};
 use std::time::Duration;
 
-use crossbeam_utils::{Backoff, CachePadded};
+use crossbeam_utils::CachePadded;
 pub(crate) use parking_lot::Mutex;
+
+use shard::Shard;
 
 /// Words in a page of 4 KiB.
 pub(crate) const PAGE_WORDS: usize = 512;
@@ -26,44 +30,26 @@ pub(crate) const ROOT_LOAD_PERCENT: u64 = if cfg!(test) { 2 } else { 80 };
 /// How many places a counter or buffer is spread over, so that threads do not share one.
 pub(crate) const STRIPES: usize = 16;
 
-/// Shared by every trie in the process. A thread holds one at a time, and runs none of the
-/// caller's code under it.
+/// Shared by every trie in the process. A thread holds one at a time, or two in rising order for a
+/// merge, and makes no system call and runs none of the caller's code under them.
 pub(crate) static SHARDS: [CachePadded<Shard>; 1024] =
     [const { CachePadded::new(Shard(AtomicBool::new(false))) }; 1024];
 
-/// A mutex that is unlocked by a plain store. One that parks its waiters unlocks by an exchange,
-/// which waits until the entry just written has its cache line: a fifth of an insert's time.
-pub(crate) struct Shard(AtomicBool);
-
-pub(crate) struct ShardGuard<'a>(&'a Shard);
-
-impl Shard {
-    #[inline(always)]
-    pub(crate) fn lock(&self) -> ShardGuard<'_> {
-        while self.0.swap(true, Ordering::Acquire) {
-            self.wait();
-        }
-        ShardGuard(self)
-    }
-
-    /// Spins, yields, and at last sleeps: the holder may be growing a file.
-    #[cold]
-    fn wait(&self) {
-        let backoff = Backoff::new();
-        while self.0.load(Ordering::Relaxed) {
-            if backoff.is_completed() {
-                std::thread::sleep(Duration::from_micros(20));
-            } else {
-                backoff.snooze();
-            }
-        }
+/// In a forked child, the threads that held shards are gone.
+#[cfg(unix)]
+pub(crate) fn unlock_all_shards() {
+    for shard in SHARDS.iter().filter(|shard| shard.0.load(Ordering::Relaxed)) {
+        shard.0.store(false, Ordering::Relaxed);
     }
 }
 
-impl Drop for ShardGuard<'_> {
-    #[inline(always)]
-    fn drop(&mut self) {
-        self.0.0.store(false, Ordering::Release);
+/// Waits for a shard. It spins for as long as a split takes. After that the holder has lost its
+/// core, and waiters sleep ever longer, so as not to keep it from getting one back.
+fn pause(attempt: u32) {
+    const SPINS: u32 = 8;
+    match attempt.checked_sub(SPINS) {
+        None => (0..1 << attempt).for_each(|_| std::hint::spin_loop()),
+        Some(sleeps) => std::thread::sleep(Duration::from_micros(20 << (2 * sleeps.min(3)))),
     }
 }
 
