@@ -67,9 +67,10 @@
 //! inserts. So append first, and let the index catch up with the log on open. That reads the log
 //! backwards as far as the oldest missing key, and flushing the index now and then keeps this short.
 //!
-//! If the log has a gap, or has a block twice because a failed `put` was repeated, all is still
-//! found, but each open reads the whole log. After a `repair` of the log, remove the index's folder,
-//! and the next open rebuilds it. This is `examples/blocks.rs`, which needs the `log` feature:
+//! If the log has a gap, or has a block twice because a call of `Blocks::put` below failed and was
+//! repeated, all is still found, but each open reads the whole log. After a `repair` of the log,
+//! remove the index's folder, and the next open rebuilds it. This is `examples/blocks.rs`, which
+//! needs the `log` feature:
 //!
 #![cfg_attr(feature = "log", doc = concat!("```no_run\n", include_str!("../examples/blocks.rs"), "```"))]
 //!

@@ -129,8 +129,8 @@ impl Options {
     /// 128 MiB. A size below 4 KiB or above 1 GiB counts as that bound.
     ///
     /// In a store, a value of 1 MiB, or of about a quarter of this size if that is less, gets a
-    /// file of its own. On a volume with less than 1 GiB free, segments are kept to a sixteenth of
-    /// the store, so that they can be compacted when it is full.
+    /// file of its own. On a volume with less than about 1 GiB free, segments are kept to a
+    /// sixteenth of the store, but at least 1 MiB, so that they can be compacted when it is full.
     pub fn segment_size(self, segment_size: u64) -> Self {
         Self { segment_size: segment_size.clamp(4 << 10, 1 << 30), ..self }
     }
@@ -141,8 +141,8 @@ impl Options {
     }
 
     /// The share of a store's bytes, from 0 to 1, that must be garbage before a background thread
-    /// compacts it. Less than 512 KiB of garbage is left alone. The default is 0.3. With 1 it is
-    /// compacted only when asked, or when a delete finds the disk full.
+    /// compacts it. The default is 0.3. With 1 it is compacted only when asked, or when a delete
+    /// finds the disk full. Garbage is left alone until it is 512 KiB or an eighth of a segment.
     pub fn garbage_share(self, share: f64) -> Self {
         Self { garbage_share: if share < 1.0 { share.max(0.0) } else { 1.0 }, ..self }
     }

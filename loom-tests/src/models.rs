@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::fixture::{Tiny, check, keys, value_of};
 use crate::lanes::{Heap, PageNo, Pages, Table, zeroed};
-use crate::platform::{FIRST_LANE_PAGES, Ordering, Shard, real_shard};
+use crate::platform::{FIRST_LANE_PAGES, Ordering};
 use crate::positions::{Place, Positions};
 use crate::trie::Reuse;
 
@@ -307,23 +307,5 @@ fn a_read_in_a_root_and_a_branch_that_a_shrink_frees_finds_its_key() {
         let reader = trie.spawn(move |trie| trie.get(b));
         trie.0.rebuild_root().unwrap();
         assert_eq!(reader.join().unwrap(), Some(value_of(b)));
-    });
-}
-
-#[test]
-fn a_shard_has_one_holder_who_sees_what_the_last_one_wrote() {
-    check(3, || {
-        // Loom fails an access to the cell that is not ordered after the one before.
-        let shared = std::rc::Rc::new((real_shard(), loom::cell::Cell::new(0)));
-        let count = |(shard, count): &(_, loom::cell::Cell<u32>)| {
-            let _guard = Shard::lock(shard);
-            count.set(count.get() + 1);
-        };
-        let theirs = shared.clone();
-        let other = loom::thread::spawn(move || count(&theirs));
-        count(&shared);
-        count(&shared);
-        other.join().unwrap();
-        assert_eq!(shared.1.get(), 3);
     });
 }

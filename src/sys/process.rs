@@ -53,13 +53,18 @@ pub(crate) fn spawn(
 }
 
 /// A child shares its parent's locks for as long as it has their descriptors, and would keep a
-/// store locked after the parent's death. So it exchanges them for harmless ones as it starts.
+/// store locked after the parent's death. So it exchanges them for harmless ones as it starts. It
+/// also frees the shards that other threads held, which all tries share.
 #[cfg(unix)]
 pub(super) mod fork {
     use std::cell::UnsafeCell;
     use std::os::fd::RawFd;
     use std::sync::Once;
     use std::sync::atomic::{AtomicBool, Ordering};
+
+    use parking_lot::lock_api::RawMutex;
+
+    use crate::platform::SHARDS;
 
     /// Each descriptor that holds a lock, and the one that takes its place in a child. The guard is
     /// a plain flag, because a mutex cannot be unlocked in a child if it had waiters.
@@ -85,7 +90,11 @@ pub(super) mod fork {
 
     extern "C" fn in_child() {
         super::FORKS.fetch_add(1, Ordering::Relaxed);
-        crate::platform::unlock_all_shards();
+        for shard in SHARDS.iter().filter(|shard| shard.is_locked()) {
+            // SAFETY: its holder and its waiters are gone, as the child has only this thread. The
+            // lock is one atomic byte, and so may be written through a shared reference.
+            unsafe { std::ptr::from_ref(shard.raw()).cast_mut().write(RawMutex::INIT) }
+        }
         // SAFETY: `acquire` ran before the fork. Both descriptors of each pair are open, by the
         // contract of `keep_from_children`, and these calls may be made right after a fork.
         unsafe {

@@ -19,7 +19,7 @@ const QUARTER: u32 = 900;
 
 fn compacting_one_segment<S: Compacts>(dir: &Path) {
     let cost_behind = |segments: u64| {
-        let store = S::open_with(&dir.join(segments.to_string()), manual(32 * KIB)).unwrap();
+        let store = S::open_with(dir.join(segments.to_string()), manual(32 * KIB)).unwrap();
         let mut keys = 0;
         while store.stats().segments <= segments {
             put_all(&store, keys..keys + 200, 100);
