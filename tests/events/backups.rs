@@ -282,14 +282,10 @@ fn a_restored_backup_gives_no_id_twice() {
     });
 }
 
-fn released(name: &str) -> Files {
-    Files::of(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/v1-backups").join(name))
-}
-
 #[test]
 fn a_released_backup_gives_no_id_twice() {
     isolated(|dir| {
-        released("objects").restore(dir);
+        Files::released("objects").restore(dir);
         let mut model = Model::default();
         for id in 0..100 {
             model.apply(Change::Put(Item::tiny(id, 0)));
@@ -313,7 +309,7 @@ fn released_days() -> [Model; 2] {
 }
 
 fn released_of<S: Store>(name: &str) -> Files {
-    released(&format!("{}/{name}", if S::COMPACTS { "kv" } else { "slots" }))
+    Files::released(&format!("{}/{name}", if S::COMPACTS { "kv" } else { "slots" }))
 }
 
 fn a_released_earlier_backup_cannot_overwrite_a_later_one<S: Store>(dir: &Path) {

@@ -20,6 +20,13 @@ impl Files {
         Self(files)
     }
 
+    /// A store that release 0.1.0 wrote.
+    pub fn released(name: &str) -> Self {
+        Self::of(
+            &Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/v1-backups").join(name),
+        )
+    }
+
     /// Makes `dir` a new folder with these files, in place of any that was there.
     pub fn restore(&self, dir: &Path) {
         remove(dir);

@@ -38,10 +38,13 @@ mod store;
 #[cfg(target_os = "linux")]
 mod volume;
 
+mod backup_updates;
 mod backups;
 mod copies;
 #[cfg(unix)]
 mod descriptors;
+#[cfg(target_os = "linux")]
+mod emptying;
 mod errors;
 #[cfg(unix)]
 mod folders;

@@ -102,6 +102,16 @@ mod forks {
             let status = self.wait();
             assert!(status.success(), "the forked child ended with {status}");
         }
+
+        /// Kills the child, unless it has succeeded already.
+        #[track_caller]
+        pub fn kill(self) {
+            // SAFETY: `kill` touches no memory, and the id is the child's until it is waited for.
+            unsafe { libc::kill(self.0, libc::SIGKILL) };
+            let status = self.wait();
+            let killed = status.signal() == Some(libc::SIGKILL);
+            assert!(killed || status.success(), "the forked child ended with {status}");
+        }
     }
 
     /// Runs `work` in a forked child, which then exits and drops nothing else.
