@@ -311,3 +311,26 @@ pub(crate) fn prefetch<T>(address: *const T) {
     }
     let _ = address;
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_root_that_returns_to_its_place_is_another_root() {
+        let pages: [Page; 2] = std::array::from_fn(|_| std::array::from_fn(|_| AtomicU64::new(0)));
+        let anchor = Anchor::new();
+        // SAFETY: the pages outlive the anchor.
+        let set = |page: usize| unsafe { anchor.set(&pages[page..=page]) };
+        set(0);
+        let first = anchor.get().unwrap();
+        set(0);
+        assert!(first.is_current());
+        for _ in 0..100 {
+            set(1);
+            set(0);
+            assert!(!first.is_current());
+            assert!(std::ptr::eq(anchor.get().unwrap().cells(), first.cells()));
+        }
+    }
+}

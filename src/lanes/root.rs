@@ -3,8 +3,14 @@
 use super::page::Page;
 use crate::platform::{AtomicPtr, AtomicU64, Ordering, PAGE_WORDS};
 
-/// The address is shifted up by this much, to make room for `64 - bits`.
-const ROOM: u32 = 6;
+/// The lowest bits of the word hold `64 - bits`.
+const SHIFT_BITS: u32 = 6;
+/// The next count the changes of root. A later root may lie where an earlier one did, and a reader
+/// who began at the earlier one must not take it for current.
+const COUNT_BITS: u32 = 8;
+/// The address is shifted up by this much, to make room for both.
+const ROOM: u32 = SHIFT_BITS + COUNT_BITS;
+const COUNT_MASK: usize = (1 << ROOM) - (1 << SHIFT_BITS);
 
 /// Holds the current root, or at first none.
 #[derive(Debug)]
@@ -38,14 +44,18 @@ impl Anchor {
         let cells = pages.as_ptr().cast::<AtomicU64>().cast_mut();
         assert!(cells.addr().leading_zeros() >= ROOM && pages.len().is_power_of_two());
         let shift = 64 - (pages.len() * PAGE_WORDS).ilog2() as usize;
-        self.0.store(cells.map_addr(|address| address << ROOM | shift), Ordering::Release);
+        let new = cells.map_addr(|address| address << ROOM | shift);
+        let _ = self.0.fetch_update(Ordering::Release, Ordering::Relaxed, |old| {
+            let count = ((old.addr() & COUNT_MASK) + (1 << SHIFT_BITS)) & COUNT_MASK;
+            (old.addr() & !COUNT_MASK != new.addr()).then(|| new.map_addr(|new| new | count))
+        });
     }
 }
 
 impl<'a> Root<'a> {
     #[inline(always)]
     fn shift(self) -> u32 {
-        self.packed.addr() as u32 % (1 << ROOM)
+        self.packed.addr() as u32 % (1 << SHIFT_BITS)
     }
 
     #[inline(always)]

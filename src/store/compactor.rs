@@ -36,6 +36,8 @@ pub(super) struct Compactor {
     rewriter: Mutex<Rewriter>,
     /// A caller is compacting or adopting, and writers must not queue up behind that.
     manual: AtomicBool,
+    /// Automatic compaction stood back for such a caller, and must be given its turn.
+    stood_back: AtomicBool,
     /// After an error, automatic compaction rests until there is more garbage than this.
     retry_above: AtomicU64,
     /// Small segments are counted again once the catalog has added this many segments.
@@ -55,13 +57,16 @@ struct Schedule {
 
 /// The right to compact, taken by a caller.
 pub(super) struct Manual<'a> {
-    compactor: &'a Compactor,
+    compactor: &'a Arc<Compactor>,
     pub(super) rewriter: MutexGuard<'a, Rewriter>,
 }
 
 impl Drop for Manual<'_> {
     fn drop(&mut self) {
-        self.compactor.manual.store(false, Ordering::Relaxed);
+        self.compactor.manual.store(false, Ordering::SeqCst);
+        if self.compactor.stood_back.swap(false, Ordering::SeqCst) {
+            self.compactor.start_thread();
+        }
     }
 }
 
@@ -82,6 +87,7 @@ impl Compactor {
             garbage_share,
             rewriter: rewriter.into(),
             manual: false.into(),
+            stood_back: false.into(),
             retry_above: 0.into(),
             recount_at: 0.into(),
             schedule: Mutex::default(),
@@ -120,7 +126,7 @@ impl Compactor {
     fn need(&self) -> Need {
         let totals = self.catalog.compactable_totals();
         let rests = totals.garbage < self.retry_above.load(Ordering::Relaxed);
-        if self.garbage_share >= 1.0 || rests || self.manual.load(Ordering::Relaxed) {
+        if self.garbage_share >= 1.0 || rests || self.stands_back() {
             return Need::None;
         }
         match self.policy().need(totals) {
@@ -129,6 +135,16 @@ impl Compactor {
             }
             need => need,
         }
+    }
+
+    /// Whether a caller is compacting. If so, that caller starts the thread afterwards.
+    #[inline]
+    fn stands_back(&self) -> bool {
+        if !self.manual.load(Ordering::Relaxed) {
+            return false;
+        }
+        self.stood_back.store(true, Ordering::SeqCst);
+        self.manual.load(Ordering::SeqCst)
     }
 
     /// Comes after writes, with no lock held.
@@ -142,18 +158,26 @@ impl Compactor {
 
     #[cold]
     fn start(self: &Arc<Self>, need: Need) {
+        if !self.start_thread() {
+            self.compact_if_due();
+        }
+        // One large batch can make more garbage than one round takes away, and the store may be
+        // closed right after it.
+        if need == Need::Urgent {
+            while self.compact_if_due() && self.need() == Need::Urgent {}
+        }
+    }
+
+    /// Gives whether the thread runs.
+    fn start_thread(self: &Arc<Self>) -> bool {
         let mut schedule = self.schedule.lock();
-        if !schedule.running {
+        if !schedule.running && !schedule.closed {
             let this = self.clone();
             schedule.thread =
                 sys::spawn(self.folder.path(), "lanetrie-compact", move || this.run()).ok();
             schedule.running = schedule.thread.is_some();
         }
-        let is_alone = !schedule.running;
-        drop(schedule);
-        if is_alone || need == Need::Urgent {
-            self.compact_if_due();
-        }
+        schedule.running
     }
 
     fn run(&self) {
@@ -189,11 +213,13 @@ impl Compactor {
         }
     }
 
-    /// Makes one round, if one is still due when its turn comes.
-    fn compact_if_due(&self) {
-        let Some(rewriter) = self.rewriter.try_lock_for(Duration::from_millis(500)) else { return };
+    /// Makes one round, if one is still due when its turn comes. Gives whether that gained anything.
+    fn compact_if_due(&self) -> bool {
+        let Some(rewriter) = self.rewriter.try_lock_for(Duration::from_millis(500)) else {
+            return false;
+        };
         if self.need() == Need::None {
-            return;
+            return false;
         }
         let (policy, mut round) = (self.policy(), Vec::new());
         if self.catalog.added() >= self.recount_at.load(Ordering::Relaxed) {
@@ -202,7 +228,7 @@ impl Compactor {
         let merges = round.len() as u64 > MOST_SMALL;
         if !merges {
             if policy.need(self.catalog.compactable_totals()) == Need::None {
-                return;
+                return false;
             }
             round = policy.pick(self.catalog.compactable(self.catalog.with_garbage()));
         }
@@ -216,9 +242,10 @@ impl Compactor {
         let more =
             self.catalog.compactable_totals().garbage.saturating_add(policy.segment_size / 32);
         self.retry_above.store(if gained && result.is_ok() { 0 } else { more }, Ordering::Relaxed);
-        if let Err(error) = result {
-            self.note_failure(&round, &error);
+        if let Err(error) = &result {
+            self.note_failure(&round, error);
         }
+        gained && result.is_ok()
     }
 
     fn note_failure(&self, round: &[Listed], error: &Error) {
@@ -233,15 +260,15 @@ impl Compactor {
         *self.error.lock() = Some(error.to_string());
     }
 
-    pub(super) fn take_over(&self) -> Manual<'_> {
+    pub(super) fn take_over(self: &Arc<Self>) -> Manual<'_> {
         let rewriter = self.rewriter.lock();
-        self.manual.store(true, Ordering::Relaxed);
+        self.manual.store(true, Ordering::SeqCst);
         Manual { compactor: self, rewriter }
     }
 
     /// For a full disk: compacts all that it can, past segments with damage too. The trie comes
     /// first, as that takes no room, and a batch of deletes may have made it grow.
-    pub(super) fn compact_what_can_be(&self) {
+    pub(super) fn compact_what_can_be(self: &Arc<Self>) {
         let _ = self.take_over().rewriter.shrink_trie(1.0);
         while let Err(Error::Damaged(damage)) = self.compact_some(|it| {
             self.policy().pick_all(self.catalog.compactable(it.listed()), self.active())
@@ -257,7 +284,7 @@ impl Compactor {
     }
 
     /// Compacts all that has garbage, or the worst of it with up to `budget` live bytes.
-    pub(super) fn compact(&self, budget: Option<u64>) -> Result<Compaction> {
+    pub(super) fn compact(self: &Arc<Self>, budget: Option<u64>) -> Result<Compaction> {
         let done = self.compact_some(|catalog| match budget {
             Some(budget) => self.policy().pick_within(catalog.with_garbage(), budget),
             None => self.policy().pick_all(catalog.listed(), self.active()),
@@ -270,7 +297,10 @@ impl Compactor {
         Ok(done)
     }
 
-    fn compact_some(&self, pick: impl Fn(&Catalog) -> Vec<Listed>) -> Result<Compaction> {
+    fn compact_some(
+        self: &Arc<Self>,
+        pick: impl Fn(&Catalog) -> Vec<Listed>,
+    ) -> Result<Compaction> {
         self.folder.check_writable()?;
         let (manual, mut done) = (self.take_over(), Compaction::default());
         loop {

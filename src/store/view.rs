@@ -206,7 +206,11 @@ impl View {
         &self,
         open: impl Fn(&Stored) -> Result<T>,
     ) -> impl Iterator<Item = Result<T>> {
+        let is_reader = self.folder.access() == Access::Read;
         self.keys.fingerprints().flat_map(move |fingerprint| {
+            if is_reader {
+                self.tidy();
+            }
             let read = |locations: &[Location]| {
                 let (mut keys, mut found) = (Vec::new(), Vec::new());
                 for location in locations {

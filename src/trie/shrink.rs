@@ -174,8 +174,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         before_overwriting();
         self.fill(self.cells_at(site)?, site.bits, &mut old.leaves.iter().copied().peekable())?;
         self.move_root(site);
-        // A reader who is still in an old branch must not find its pointer standing, even if a
-        // later root comes to lie where the old one did.
+        // A reader who is still in an old branch must not find its pointer standing.
         before_overwriting();
         for page in old.pointers.iter().filter_map(|page| self.pages.page(*page)) {
             point(page, Pointer(0));

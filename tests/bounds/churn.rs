@@ -5,12 +5,14 @@
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::path::Path;
-use std::{env, fs};
+use std::{env, fs, thread};
 
 use fastrand::Rng;
 use lanetrie::Options;
 
-use crate::fixture::{Compacts, KIB, MIB, fresh_size, item, unsynced};
+use crate::fixture::{
+    Compacts, KIB, MIB, delete_all, fresh_size, item, model_of, put_all, unsynced,
+};
 use crate::measure::{
     assert_at_most, at_most, bytes_on_disk, bytes_written, wait_for_rest, wait_until,
 };
@@ -21,6 +23,7 @@ test_types!(stores: random_shapes, a_small_store_stays_small);
 // The three types share an engine, so one of them is enough for the other shapes.
 test_types!([kv]: uniform_overwrites, skewed_overwrites, a_queue, tiny_values);
 test_types!([kv]: small_batches, large_batches, default_segments);
+test_types!([kv]: short_sessions, garbage_made_beside_a_manual_compaction);
 
 /// How many keys come and go behind the cold data.
 const HOT_KEYS: u64 = 100;
@@ -302,4 +305,44 @@ fn a_small_store_stays_small<S: Compacts>(dir: &Path) {
     }
     let model = churn.model();
     assert_holds_after_rebuild(store, dir, &model);
+}
+
+/// Each session overwrites all in one batch, and so leaves the thread no time.
+fn short_sessions<S: Compacts>(dir: &Path) {
+    let (path, options) = (dir.join("store"), unsynced().segment_size(64 * KIB));
+    let items = |version| (0..2000).map(move |key| Item { key, version, len: 1000 });
+    for version in 0..8 {
+        let store = S::open_with(&path, options.clone()).unwrap();
+        store.commit(&items(version).map(Change::Put).collect::<Vec<_>>());
+        store.close().unwrap();
+    }
+    let model = Model { live: items(7).map(|it| (it.key, it)).collect(), ..Model::default() };
+    let bound = 2 * fresh_size::<S>(dir, &options, &model) + 128 * KIB;
+    assert_at_most("bytes on disk", bytes_on_disk(&path), bound);
+    S::reader(&path).assert_holds(&model);
+}
+
+/// No write follows the deletes, so only the end of the manual compaction can start the thread.
+fn garbage_made_beside_a_manual_compaction<S: Compacts>(dir: &Path) {
+    const KEYS: u64 = 4000;
+    const LEN: u32 = 10_000;
+    let (path, options) = (dir.join("store"), unsynced().segment_size(MIB));
+    let store = S::open_with(&path, options.clone()).unwrap();
+    put_all(&store, 0..KEYS, LEN);
+    delete_all(&store, (0..KEYS).step_by(5), LEN);
+    let doomed = (0..KEYS).filter(|key| key % 5 > 1);
+    let deletes: Vec<_> = doomed.map(|key| Change::Delete(item(key, LEN))).collect();
+    let written = bytes_written();
+    thread::scope(|scope| {
+        let manual = scope.spawn(|| store.compact_part(16 * MIB));
+        while bytes_written() == written && !manual.is_finished() {
+            thread::yield_now();
+        }
+        store.commit(&deletes);
+    });
+    wait_for_rest();
+    let model = model_of((1..KEYS).step_by(5), LEN);
+    let bound = 2 * fresh_size::<S>(dir, &options, &model) + 2 * MIB;
+    assert_at_most("bytes on disk at rest", bytes_on_disk(&path), bound);
+    store.assert_holds(&model);
 }

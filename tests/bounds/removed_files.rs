@@ -4,6 +4,8 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread;
 
+use lanetrie::KvStore;
+
 use crate::fixture::{KIB, SetOnDrop, delete_all, fresh_size, item, manual, model_of, put_all};
 use crate::measure::{at_most, bytes_on_disk, removed_but_held, wait_until};
 use crate::store::Store;
@@ -14,6 +16,7 @@ test_types!(stores:
     overlapping_checks_let_go,
     overlapping_backups_let_go
 );
+test_types!([kv]: a_reader_that_iterates_lets_go);
 
 const SEGMENT_SIZE: u64 = 128 * KIB;
 const KEYS: u64 = 1000;
@@ -48,6 +51,19 @@ fn the_writer_lets_go<S: Store>(dir: &Path) {
 
 fn a_reader_that_is_busy_with_one_key_lets_go<S: Store>(dir: &Path) {
     assert_lets_go(dir, &loaded::<S>(dir), &S::reader(dir));
+}
+
+fn a_reader_that_iterates_lets_go<S: Store>(dir: &Path) {
+    let (writer, reader) = (loaded::<S>(dir), KvStore::open_read_only(dir).unwrap());
+    assert_eq!(reader.iter().map(Result::unwrap).count() as u64, KEYS);
+    let mut items = reader.iter();
+    items.next().unwrap().unwrap();
+    put_all(&writer, 0..KEYS, LEN);
+    writer.compact().unwrap();
+    wait_until(|| {
+        items.next().expect("the files were held to the end").unwrap();
+        at_most("removed files that are still held", removed_but_held(dir), 0)
+    });
 }
 
 /// Replaces all data several times, while so many threads repeat `call` that one is always under
