@@ -300,6 +300,21 @@ fn a_write_to_either_leaf_during_a_merge_is_kept() {
 }
 
 #[test]
+fn a_leaf_that_is_copied_during_a_merge_does_not_come_back() {
+    check(2, || {
+        let (trie, [kept, gone, _]) = before_a_merge();
+        // The second of these finds the leaf full, and copies it.
+        let other = trie.spawn(move |trie| {
+            trie.replace(kept, value_of(kept), Some(1));
+            trie.replace(kept, 1, Some(2));
+        });
+        trie.remove(gone);
+        other.join().unwrap();
+        assert_eq!((trie.get(kept), trie.scan(true)), (Some(2), vec![kept]));
+    });
+}
+
+#[test]
 fn a_read_in_a_root_and_a_branch_that_a_shrink_frees_finds_its_key() {
     let [a, b, c] = keys([0b0000, 0b0001, 0b0000]);
     check(2, move || {

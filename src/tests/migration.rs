@@ -57,7 +57,8 @@ fn a_closed_store_is_read_unchanged() {
 #[test]
 fn power_may_fail_at_any_moment_of_a_migration() {
     let mut checked = 0;
-    for (seed, fixture) in (0..).zip(fixtures()) {
+    // The header grows at one moment only, which few of the images fall on.
+    for (seed, fixture) in (0..).zip((0..8).flat_map(|_| fixtures())) {
         let (dir, _context) = (scratch(), Context(format!("{fixture:?}")));
         write_files(dir.path(), &read_files(&fixture));
         let mut before = BTreeSet::new();
@@ -71,5 +72,5 @@ fn power_may_fail_at_any_moment_of_a_migration() {
             checked += 1;
         }
     }
-    assert!(checked > 200, "{checked}");
+    assert!(checked > 1_600, "{checked}");
 }
