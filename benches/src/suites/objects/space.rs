@@ -39,6 +39,6 @@ pub fn measure<S: Subject>(args: &Args, objects: u64) -> Result<Figures> {
 
 pub fn print(rows: &[Row]) {
     let note = "Allocated blocks of the open store, before and after a random 90% of the objects \
-                are deleted and `compact` is called. The trie shrinks at close.";
+                are deleted and `compact` is called.";
     table::print("Space after deleting", note, &[LOADED, COMPACTED, TO_RAW, CLOSED], rows);
 }
