@@ -157,11 +157,15 @@
 //! | Open files | About 30 for a store, and one for each shard |
 //! | Target | 64-bit, little-endian. Tested on Linux; written for macOS and Windows too. |
 //!
+//! The open stores of a process share the memory that it has, which in a container is the limit of
+//! its cgroup. A store that outgrows its share is read from disk a page at a time, while `backup`,
+//! compaction and `iter_from` still read ahead. `iter` and `verify` read a trie that does not fit
+//! a page at a time. [`Options::memory_limit`] gives a store a fixed amount.
+//!
 //! Inserts are scattered over the trie's pages, and Linux lets only a fifth of the memory wait for
 //! the disk (`vm.dirty_ratio`). So a sustained load slows down once the trie passes a tenth of the
 //! memory, and goes at the disk's pace beyond a fifth. What lies beyond that tenth is read from disk
-//! a page at a time. If the trie has less than that fifth to itself, because of other large stores or
-//! a container's memory limit, and a load is slow, set [`Options::larger_than_memory`].
+//! a page at a time.
 //!
 //! Keys are hashed with seahash and four secret seeds. That spreads any ordinary keys, but seahash
 //! is not a cryptographic hash, and a determined attacker who chooses keys may find many that
@@ -196,6 +200,7 @@ mod lanes;
 #[cfg(feature = "log")]
 mod log;
 mod mapped;
+mod memory;
 mod options;
 mod platform;
 pub mod raw;

@@ -1,8 +1,10 @@
 //! How a store is opened.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::folder::Intent;
+use crate::memory::Budget;
 
 /// When writes are synced to disk.
 ///
@@ -61,7 +63,8 @@ pub struct Options {
     durability: Option<Durability>,
     read_only: bool,
     create: bool,
-    pub(crate) larger_than_memory: bool,
+    larger_than_memory: bool,
+    memory_limit: Option<u64>,
     pub(crate) pending_limit: usize,
     pub(crate) segment_size: u64,
     pub(crate) compression: Compression,
@@ -77,6 +80,7 @@ impl Default for Options {
             read_only: false,
             create: true,
             larger_than_memory: false,
+            memory_limit: None,
             pending_limit: 32 << 20,
             segment_size: 128 << 20,
             compression: Compression::Lz4,
@@ -111,9 +115,18 @@ impl Options {
         Self { create, ..self }
     }
 
-    /// Turns read-ahead and huge pages off for the trie, so that a lookup that goes to disk reads
-    /// one page of it, and has `get_many` overlap its disk reads. This slows a trie that fits in
-    /// memory. Off by default.
+    /// The memory, in bytes, that this store may count on for its files' pages. By default the open
+    /// stores share what the process has: the machine's memory, or on Linux its cgroup's limit.
+    ///
+    /// It does not cap what the system caches. It decides when the store stops reading ahead and
+    /// using huge pages, which pay only while its files fit in three quarters of this.
+    pub fn memory_limit(self, bytes: u64) -> Self {
+        Self { memory_limit: Some(bytes), ..self }
+    }
+
+    /// Treats the store as too large for its memory, whatever its size: a lookup that goes to disk
+    /// reads single pages, and `get_many` overlaps its disk reads. This slows a store that does fit.
+    /// Off by default, as on Linux a store finds that out by itself.
     pub fn larger_than_memory(self, larger_than_memory: bool) -> Self {
         Self { larger_than_memory, ..self }
     }
@@ -161,6 +174,10 @@ impl Options {
     /// A reader has nothing to sync.
     pub(crate) fn durability_or(&self, default: Durability) -> Durability {
         if self.read_only { Durability::OnFlush } else { self.durability.unwrap_or(default) }
+    }
+
+    pub(crate) fn budget(&self) -> Arc<Budget> {
+        Budget::new(if self.larger_than_memory { Some(0) } else { self.memory_limit })
     }
 
     pub(crate) fn intent(&self) -> Intent {

@@ -8,6 +8,7 @@ mod open;
 mod stamp;
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -24,6 +25,7 @@ pub(crate) use stamp::{Identity, STAMP_LEN, Version, checksum, diverged, same};
 pub use stamp::{Kind, Schema};
 
 use crate::error::{Error, Flaw, Result};
+use crate::memory::Budget;
 use crate::report::Report;
 use crate::sys::{Access, COARSENESS, Dir, File, WriterLock};
 
@@ -34,6 +36,7 @@ pub(crate) const LOOK_INTERVAL: Duration = Duration::from_millis(20);
 #[derive(Debug)]
 pub(crate) struct Folder {
     dir: Dir,
+    budget: Arc<Budget>,
     identity: Identity,
     header: File,
     header_id: Option<u64>,
@@ -52,6 +55,12 @@ pub(crate) struct Folder {
 impl Folder {
     pub(crate) fn dir(&self) -> &Dir {
         &self.dir
+    }
+
+    /// The memory for its files.
+    #[inline]
+    pub(crate) fn budget(&self) -> &Arc<Budget> {
+        &self.budget
     }
 
     pub(crate) fn path(&self) -> &Path {

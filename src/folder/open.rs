@@ -4,11 +4,13 @@
 //! it, and is never taken for an empty store.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::{FileName, Folder, HEADER, Identity, Role, Schema, State, Version, parse_names, same};
 use crate::error::{Error, Result};
+use crate::memory::Budget;
 use crate::sys::{Access, Dir, File, TEMP_SUFFIX, WriterLock};
 
 pub(super) const UNFINISHED: FileName = Role::Unfinished.file(0);
@@ -39,7 +41,12 @@ impl Intent {
 }
 
 impl Folder {
-    pub(crate) fn open(dir: Dir, schema: Schema, intent: Intent) -> Result<Self> {
+    pub(crate) fn open(
+        dir: Dir,
+        schema: Schema,
+        intent: Intent,
+        budget: Arc<Budget>,
+    ) -> Result<Self> {
         let creates = intent.creates();
         if !creates && parse_names(&dir.list()?).is_empty() {
             return Err(Error::NoStore { path: dir.path().to_owned() });
@@ -81,6 +88,7 @@ impl Folder {
         }
         let folder = Self {
             dir,
+            budget,
             identity,
             header,
             header_id,

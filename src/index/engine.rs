@@ -44,13 +44,19 @@ pub(crate) struct Engine<G> {
     /// Held throughout a flush or a checkpoint.
     pub(super) journal: Mutex<Journal>,
     gate: SyncGate,
+    pub(super) options: Options,
     pub(super) recovery: Option<Recovery>,
 }
 
 impl<G: Geometry> Engine<G> {
-    pub(super) fn new(mapped: MappedTrie<G>, folder: Option<Arc<Folder>>, limit: usize) -> Self {
-        let (pending, journal, gate) = (Pending::new(limit), Mutex::default(), SyncGate::default());
-        Self { mapped, folder, pending, journal, gate, recovery: None }
+    pub(super) fn new(
+        mapped: MappedTrie<G>,
+        folder: Option<Arc<Folder>>,
+        options: &Options,
+    ) -> Self {
+        let (pending, journal, gate) =
+            (Pending::new(options.pending_limit), Mutex::default(), SyncGate::default());
+        Self { mapped, folder, pending, journal, gate, options: options.clone(), recovery: None }
     }
 
     /// A pair becomes pending under its shard, so a checkpoint that forgets it can wait for it;
@@ -205,8 +211,7 @@ impl<G: Geometry> Durable for Engine<G> {
     }
 
     fn open_read_only(&self, dir: Dir) -> Result<Self> {
-        let options = Options::new().larger_than_memory(self.mapped.is_larger_than_memory());
-        Self::open(dir, self.geometry(), Intent::Read, &options)
+        Self::open(dir, self.geometry(), Intent::Read, &self.options)
     }
 
     fn flush(&self) -> Result<()> {

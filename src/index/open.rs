@@ -15,7 +15,7 @@ use crate::sys::{Access, Dir};
 
 impl<G: Geometry> Engine<G> {
     pub(super) fn in_memory(geometry: G) -> Result<Self> {
-        Ok(Self::new(MappedTrie::in_memory(geometry)?, None, 0))
+        Ok(Self::new(MappedTrie::in_memory(geometry)?, None, &Options::new().pending_limit(0)))
     }
 
     pub(crate) fn open(dir: Dir, geometry: G, intent: Intent, options: &Options) -> Result<Self> {
@@ -23,9 +23,10 @@ impl<G: Geometry> Engine<G> {
             dir,
             Schema::sized(Kind::Index, geometry.key_size(), geometry.value_size()),
             intent,
+            options.budget(),
         )?);
-        let mapped = MappedTrie::new(&folder, geometry, Reuse::AfterCheckpoint, options);
-        let mut engine = Self::new(mapped, Some(folder.clone()), options.pending_limit);
+        let mapped = MappedTrie::new(&folder, geometry, Reuse::AfterCheckpoint);
+        let mut engine = Self::new(mapped, Some(folder.clone()), options);
         let state = folder.state();
         if folder.access() == Access::Read {
             engine.mapped.open(&folder.readable_state()?)?;
@@ -82,7 +83,7 @@ impl<G: Geometry> Engine<G> {
         let geometry = self.geometry();
         let schema = Schema::sized(Kind::Index, geometry.key_size(), geometry.value_size());
         let identity = Identity { schema, id: [0; 2], seeds: self.mapped.seeds().0 };
-        let options = Options::new().pending_limit(0);
+        let options = self.options.clone().pending_limit(0);
         let intent = Intent::Backup(identity.for_backup()?);
         let copy = Self::open(intent.open_dir(dest)?, geometry, intent, &options)?;
         let Some(folder) = copy.folder.as_deref() else { return Ok(Backup::default()) };

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::thread;
 
 use super::age::was_used;
-use super::{Lanes, PAGE_BYTES, PageNo, STEP, bytes, name};
+use super::{Lanes, PAGE_BYTES, PageNo, Pages, STEP, bytes, name};
 use crate::error::{Error, Flaw, Result};
 use crate::platform::{Ordering, stripe};
 use crate::sys::{Access, Advice, File, Map};
@@ -88,7 +88,7 @@ impl Lanes {
                 to = (reached / page) as u32;
             }
             let range = from * PAGE_BYTES..bytes(to);
-            if ahead != Ahead::Nothing && !self.larger_than_memory && head >= STEP {
+            if ahead != Ahead::Nothing && !self.is_mostly_on_disk() && head >= STEP {
                 let map = lane.map.clone();
                 match ahead {
                     // It is only a hint, so nobody waits for it, and it may fail to start.

@@ -21,6 +21,7 @@ use parking_lot::Mutex;
 use grow::{Ahead, Demand};
 pub(crate) use page::{Address, PAGE_BYTES, Page, PageNo, acquire};
 pub(crate) use pages::Pages;
+use paging::LanePaging;
 use root::Anchor;
 pub(crate) use root::Root;
 use table::{LANES, Table};
@@ -28,6 +29,7 @@ pub(crate) use words::Words;
 
 use crate::error::{Error, Flaw, Result};
 use crate::folder::{FileName, Folder, Role};
+use crate::memory::{Charge, Part};
 use crate::platform::{AtomicU64, Ordering};
 use crate::report::Report;
 use crate::sys::{Access, File, Map};
@@ -41,7 +43,8 @@ pub(crate) struct Lanes {
     anchor: Anchor,
     /// `None` in memory.
     folder: Option<Arc<Folder>>,
-    larger_than_memory: bool,
+    /// What the lanes take of the folder's memory.
+    charge: Option<Charge>,
     /// Owns what the table and the anchor point into.
     maps: [OnceLock<Lane>; LANES],
     /// Held while lanes are added or grown. Pages below this one are known to have disk space.
@@ -57,6 +60,7 @@ pub(crate) struct Lanes {
 struct Lane {
     map: Arc<Map>,
     file: Option<File>,
+    _paging: Arc<LanePaging>,
 }
 
 fn name(lane: usize) -> FileName {
@@ -69,13 +73,13 @@ fn bytes(pages: u32) -> usize {
 
 impl Lanes {
     /// Lanes in `folder`, or in memory. None is mapped yet.
-    pub(crate) fn new(folder: Option<Arc<Folder>>, larger_than_memory: bool) -> Self {
+    pub(crate) fn new(folder: Option<Arc<Folder>>) -> Self {
         let (maps, reserved) = (Default::default(), Mutex::new(PageNo::head_of(0)));
         Self {
             table: Table::new(),
             anchor: Anchor::new(),
+            charge: folder.as_ref().map(|folder| folder.budget().charge(Part::Lanes)),
             folder,
-            larger_than_memory,
             maps,
             reserved,
             demand: Mutex::default(),
@@ -167,8 +171,9 @@ impl Lanes {
             (Some(file), Some(folder)) => Map::file(file, len, folder.access())?,
             _ => Map::anonymous(len)?,
         };
-        self.choose_page_size(index, &map);
-        Ok(self.maps[index].get_or_init(|| Lane { map: map.into(), file }))
+        let map = Arc::new(map);
+        let _paging = self.choose_paging(index, &map);
+        Ok(self.maps[index].get_or_init(|| Lane { map, file, _paging }))
     }
 
     /// Call with `reserved` locked, and only for the lane of `end()` or an earlier one.
@@ -180,6 +185,9 @@ impl Lanes {
             // as long as the table lives. Any bits are a valid atomic. The assertion shows the
             // earlier lanes whole, and the lock keeps calls apart.
             unsafe { self.table.publish(index, lane.map.base().cast(), pages) }
+            if let Some(charge) = &self.charge {
+                charge.set(bytes(self.end().0) as u64);
+            }
         }
     }
 
@@ -270,7 +278,7 @@ impl Pages for Lanes {
 
     #[inline(always)]
     fn is_mostly_on_disk(&self) -> bool {
-        self.larger_than_memory
+        self.folder.as_ref().is_some_and(|folder| !folder.budget().lanes_fit())
     }
 
     fn read_ahead(&self, page: PageNo) {

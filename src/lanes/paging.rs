@@ -1,11 +1,13 @@
 //! Which pages the system is asked to handle 2 MiB at a time, and which singly.
 //!
-//! Huge pages spare a lookup most of its TLB miss. But the system writes them back whole, and
-//! inserts are scattered. So if they were more than may be dirty at once, every few inserts would
-//! wait for a write of 2 MiB. They get half of that limit, and the rest of the trie gets small pages.
+//! Huge pages spare a lookup most of its TLB miss. But the system reads them and writes them back
+//! whole, so the store's [`Plan`] says how many it may have. The rest of the lanes get small pages.
+
+use std::sync::Arc;
 
 use super::{Lanes, PAGE_BYTES, PageNo, Pages, STEP, bytes};
-use crate::sys::{self, Advice, Map};
+use crate::memory::{Paged, Plan};
+use crate::sys::{Advice, Map};
 
 /// A scan asks for this many pages at once, which is within any usual limit on read-ahead.
 const SCAN_RUN: u32 = 32;
@@ -13,30 +15,44 @@ const SCAN_RUN: u32 = 32;
 const SCAN_LEAD: u32 = 8 * SCAN_RUN;
 
 /// The first page that is not to be huge.
-fn first_small(dirty_limit: Option<u64>) -> PageNo {
-    let pages = dirty_limit.map_or(u64::MAX, |limit| limit / 2 / PAGE_BYTES as u64);
-    PageNo(u32::try_from(pages).unwrap_or(u32::MAX) / STEP * STEP)
+fn first_small(plan: Plan) -> PageNo {
+    PageNo(u32::try_from(plan.huge_bytes / PAGE_BYTES as u64).unwrap_or(u32::MAX) / STEP * STEP)
+}
+
+#[derive(Debug)]
+pub(super) struct LanePaging {
+    map: Arc<Map>,
+    head: PageNo,
+}
+
+impl Paged for LanePaging {
+    fn follow(&self, plan: Plan) {
+        let huge = bytes(first_small(plan).0.saturating_sub(self.head.0).min(self.head.0));
+        if huge >= bytes(STEP) {
+            self.map.advise(Advice::Huge, 0..huge);
+        }
+        self.map.advise(Advice::Normal, 0..huge);
+        if huge < self.map.len() {
+            self.map.advise(Advice::Small, huge..self.map.len());
+            // Read-ahead would bring large pages too.
+            self.map.advise(Advice::Random, huge..self.map.len());
+        }
+    }
 }
 
 impl Lanes {
     fn first_small(&self) -> PageNo {
-        match self.larger_than_memory {
-            true => PageNo(0),
-            false => first_small(self.folder.as_ref().and_then(|_| sys::dirty_limit())),
-        }
+        first_small(self.folder.as_ref().map_or(Plan::UNLIMITED, |folder| folder.budget().plan()))
     }
 
     /// For a lane that has just been mapped.
-    pub(super) fn choose_page_size(&self, index: usize, map: &Map) {
-        let head = PageNo::head_of(index).0;
-        let huge = bytes(self.first_small().0.saturating_sub(head).min(head));
-        if huge >= bytes(STEP) {
-            map.advise(Advice::Huge, 0..huge);
+    pub(super) fn choose_paging(&self, index: usize, map: &Arc<Map>) -> Arc<LanePaging> {
+        let paging = Arc::new(LanePaging { map: map.clone(), head: PageNo::head_of(index) });
+        match &self.folder {
+            Some(folder) => folder.budget().add(&paging),
+            None => paging.follow(Plan::UNLIMITED),
         }
-        // Read-ahead would bring large pages too.
-        if huge < map.len() {
-            map.advise(Advice::Random, huge..map.len());
-        }
+        paging
     }
 
     /// Starts reading `count` pages from disk, as far as their lane goes.
@@ -60,7 +76,7 @@ impl Lanes {
     /// steps fetches one more run.
     pub(crate) fn fetch_for_walk(&self, step: u32) {
         let first = PageNo(self.first_small().0.saturating_add(step.saturating_mul(SCAN_RUN)));
-        if !self.larger_than_memory && (PageNo::head_of(0)..self.end()).contains(&first) {
+        if !self.is_mostly_on_disk() && (PageNo::head_of(0)..self.end()).contains(&first) {
             self.fetch(first, SCAN_RUN);
         }
     }
@@ -71,19 +87,22 @@ mod tests {
     use super::*;
 
     #[test]
-    fn huge_pages_take_half_of_what_may_be_dirty() {
-        assert_eq!(first_small(Some(4 << 30)), PageNo(1 << 19));
-        assert_eq!(first_small(Some((7 << 20) + 1)), PageNo(STEP));
-        assert_eq!(first_small(Some(0)), PageNo(0));
-        assert_eq!(first_small(Some(u64::MAX)), first_small(None));
-        assert!(first_small(None) > PageNo(u32::MAX - STEP));
+    fn huge_pages_come_whole() {
+        let first_small = |huge_bytes| first_small(Plan { huge_bytes, ..Plan::UNLIMITED });
+        assert_eq!(first_small(2 << 30), PageNo(1 << 19));
+        assert_eq!(first_small((7 << 19) + 1), PageNo(STEP));
+        assert_eq!(first_small(0), PageNo(0));
+        assert!(first_small(u64::MAX) > PageNo(u32::MAX - STEP));
     }
 
     #[test]
     fn the_limit_is_the_systems_and_spares_lanes_in_memory() {
         let counters = std::fs::read_to_string("/proc/vmstat").unwrap_or_default();
-        let is_limited = first_small(sys::dirty_limit()) < first_small(None);
-        assert_eq!(is_limited, counters.contains("nr_dirty_threshold"));
-        assert_eq!(Lanes::new(None, false).first_small(), first_small(None));
+        let plan = crate::memory::Budget::new(None).plan();
+        assert_eq!(
+            first_small(plan) < first_small(Plan::UNLIMITED),
+            counters.contains("nr_dirty_threshold")
+        );
+        assert_eq!(Lanes::new(None).first_small(), first_small(Plan::UNLIMITED));
     }
 }

@@ -147,7 +147,7 @@ impl Durable for Disk {
     }
 
     fn open_read_only(&self, dir: Dir) -> Result<Self> {
-        Self::open(dir, Intent::Read, self.segment_size, false)
+        Self::open(dir, Intent::Read, self.segment_size, false, self.folder.budget().another())
     }
 
     fn flush(&self) -> Result<()> {

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 
 use super::LogStats;
 use super::disk::Disk;
@@ -10,6 +11,7 @@ use super::stored::Stored;
 use crate::durable::{Durable, back_up};
 use crate::error::Result;
 use crate::folder::{Folder, Intent, Origin, Progress, Role, diverged};
+use crate::memory::Budget;
 use crate::options::Options;
 use crate::report::{Backup, Recovery, Report};
 use crate::segment::Record;
@@ -32,6 +34,21 @@ impl Engine {
 
     fn disk(&self) -> Option<&Disk> {
         if let Self::Disk(disk) = self { Some(disk) } else { None }
+    }
+
+    /// The memory for another handle of this log, or for its backup.
+    fn budget(&self) -> Arc<Budget> {
+        self.disk().map_or_else(|| Budget::new(None), |disk| disk.folder.budget().another())
+    }
+
+    /// As [`Self::get`], for a caller who goes on to the next records.
+    #[inline]
+    pub(super) fn get_in_order(&self, seq: u64) -> Result<Option<Stored>> {
+        let stored = self.get(seq)?;
+        if let Some(Stored { value: Some(value), .. }) = &stored {
+            value.read_on();
+        }
+        Ok(stored)
     }
 
     pub(super) fn append(&self, records: &[Record]) -> Result<Range<u64>> {
@@ -86,7 +103,7 @@ impl Engine {
             Self::Memory(memory) => (memory.identity, Options::new().segment_size),
         };
         let intent = Intent::Backup(identity.for_backup()?);
-        let copy = Disk::open(intent.open_dir(dest)?, intent, size, false)?;
+        let copy = Disk::open(intent.open_dir(dest)?, intent, size, false, self.budget())?;
         let origin = || match self {
             Self::Disk(disk) => disk.folder.origin(|| disk.synced_len().map(Progress)),
             Self::Memory(_) => Ok(Origin::default()),
@@ -111,7 +128,7 @@ impl Engine {
     fn copy_to(&self, copy: &Disk, numbers: Range<u64>, step: u64) -> Result<u64> {
         let (mut values, mut held, mut copied) = (Vec::new(), 0, 0);
         for seq in numbers.clone() {
-            let Some(Stored { value, ends_batch }) = self.get(seq)? else { break };
+            let Some(Stored { value, ends_batch }) = self.get_in_order(seq)? else { break };
             held += Record::frame_len_of(value.as_ref().map_or(0, |value| value.len() as u64));
             values.push(value);
             if ends_batch && held >= step || seq + 1 == numbers.end {
@@ -132,7 +149,7 @@ impl Durable for Engine {
 
     fn open_read_only(&self, dir: Dir) -> Result<Self> {
         let size = self.disk().map_or(Options::new().segment_size, |disk| disk.segment_size);
-        Disk::open(dir, Intent::Read, size, false).map(Self::on_disk)
+        Disk::open(dir, Intent::Read, size, false, self.budget()).map(Self::on_disk)
     }
 
     fn flush(&self) -> Result<()> {

@@ -70,7 +70,8 @@ impl Log {
 
     fn start(dir: Dir, intent: Intent, options: &Options) -> Result<Engine> {
         let every_write = options.durability_or(Self::DURABILITY) == Durability::EveryWrite;
-        disk::Disk::open(dir, intent, options.segment_size, every_write).map(Engine::on_disk)
+        disk::Disk::open(dir, intent, options.segment_size, every_write, options.budget())
+            .map(Engine::on_disk)
     }
 
     common_methods!();
@@ -146,7 +147,8 @@ impl Log {
     ///
     /// To follow a growing log, call it again with the number after the last.
     pub fn iter_from(&self, seq: u64) -> impl Iterator<Item = Result<(u64, Value)>> + '_ {
-        let numbered = |seq| Some(self.get(seq).transpose()?.map(|bytes| (seq, bytes)));
+        let get = |seq| Ok(self.engine.reading()?.get_in_order(seq)?.and_then(|it| it.value));
+        let numbered = move |seq| Some(get(seq).transpose()?.map(|bytes| (seq, bytes)));
         self.engine.iterate(move |engine| (seq..engine.len()).filter_map(numbered))
     }
 

@@ -12,17 +12,24 @@ use crate::durable::SyncGate;
 use crate::error::{Error, Result};
 use crate::folder::{Folder, Intent, Kind, Progress, Role, Schema};
 use crate::lanes::{Lanes, PageNo};
+use crate::memory::Budget;
 use crate::report::{Recovery, Report};
 use crate::segment::{Appender, Position, Segment, Segments};
 use crate::sys::{Access, Dir};
 
 impl Disk {
-    pub(super) fn open(dir: Dir, intent: Intent, size: u64, every_write: bool) -> Result<Self> {
-        let folder = Arc::new(Folder::open(dir, Schema::sized(Kind::Log, 0, 0), intent)?);
+    pub(super) fn open(
+        dir: Dir,
+        intent: Intent,
+        size: u64,
+        every_write: bool,
+        budget: Arc<Budget>,
+    ) -> Result<Self> {
+        let folder = Arc::new(Folder::open(dir, Schema::sized(Kind::Log, 0, 0), intent, budget)?);
         let writer = Writer { number: 0, appender: None, next: 0, shown: Position::START };
         let mut disk = Self {
             segments: Segments::new(&folder, size),
-            positions: Positions(Lanes::new(Some(folder.clone()), false)),
+            positions: Positions(Lanes::new(Some(folder.clone()))),
             known: None,
             scanned: Mutex::default(),
             writer: Mutex::new(writer),

@@ -7,7 +7,6 @@ use super::follower::{Follower, has_lasted};
 use crate::error::{Error, Result};
 use crate::folder::{Folder, State};
 use crate::lanes::{Lanes, PageNo, Pages, acquire};
-use crate::options::Options;
 use crate::report::Report;
 use crate::sys::{self, Access};
 use crate::trie::{Geometry, Reuse, Salvage, Saved, Seeds, Trie};
@@ -21,16 +20,15 @@ pub(crate) struct MappedTrie<G> {
 
 impl<G: Geometry> MappedTrie<G> {
     pub(crate) fn in_memory(geometry: G) -> Result<Self> {
-        let trie =
-            Trie::new(Lanes::new(None, false), geometry, Seeds(sys::random()?), Reuse::AtOnce);
+        let trie = Trie::new(Lanes::new(None), geometry, Seeds(sys::random()?), Reuse::AtOnce);
         trie.clear()?;
         trie.set_rebuilding(false);
         Ok(Self { trie, follower: None })
     }
 
     /// Maps nothing yet: [`Self::open`] or a rebuild follows.
-    pub(crate) fn new(folder: &Arc<Folder>, geometry: G, reuse: Reuse, options: &Options) -> Self {
-        let lanes = Lanes::new(Some(folder.clone()), options.larger_than_memory);
+    pub(crate) fn new(folder: &Arc<Folder>, geometry: G, reuse: Reuse) -> Self {
+        let lanes = Lanes::new(Some(folder.clone()));
         let trie = Trie::new(lanes, geometry, Seeds(folder.identity().seeds), reuse);
         Self { trie, follower: (folder.access() == Access::Read).then(|| Follower::new(folder)) }
     }
@@ -133,10 +131,6 @@ impl<G: Geometry> MappedTrie<G> {
     #[inline(always)]
     pub(crate) fn seeds(&self) -> Seeds {
         self.trie.seeds()
-    }
-
-    pub(crate) fn is_larger_than_memory(&self) -> bool {
-        self.trie.pages().is_mostly_on_disk()
     }
 
     /// Tries the short way of a lookup. If it gives nothing, [`Self::get`] has the answer.

@@ -11,6 +11,7 @@ use super::Segment;
 use super::pool::{self, Cache};
 use crate::error::Result;
 use crate::folder::{Folder, Role};
+use crate::memory::Part;
 use crate::sys::Access;
 
 const BUCKETS: usize = 256;
@@ -84,8 +85,16 @@ impl Segments {
         let (name, mut mapped) = (Role::Segment.file(number), self.mapped.lock());
         let file = self.folder.open_file(name, Access::Read)?;
         let segment = match mapped.get(&number).and_then(Weak::upgrade) {
-            Some(segment) if segment.follow(&file)? => segment,
-            _ => Arc::new(Segment::of(&file, &self.folder, name, self.size)?),
+            Some(segment) if segment.follow_file(&file)? => segment,
+            _ => {
+                let (budget, segment) =
+                    (self.folder.budget(), Segment::of(&file, &self.folder, name, self.size)?);
+                let segment =
+                    Arc::new(Segment { charge: Some(budget.charge(Part::Segments)), ..segment });
+                segment.update_charge();
+                budget.add(&segment);
+                segment
+            }
         };
         let is_ours = |(_, cached): &(u64, Arc<Segment>)| Arc::ptr_eq(cached, &segment);
         if !self.buckets.of(number).load().as_ref().is_some_and(|bucket| bucket.iter().any(is_ours))

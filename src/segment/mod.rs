@@ -18,8 +18,9 @@ mod scan;
 #[cfg(any(feature = "log", feature = "stores"))]
 mod value;
 
+use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 pub(crate) use append::Appender;
 #[cfg(any(feature = "log", feature = "stores"))]
@@ -32,9 +33,13 @@ pub use value::Value;
 
 use crate::error::{Damage, Error, Flaw, Result};
 use crate::folder::{FileName, Folder};
-use crate::lanes::prefetch;
+use crate::lanes::{PAGE_BYTES, prefetch};
+use crate::memory::{Charge, Paged, Plan};
 use crate::report::{Recovery, Report};
 use crate::sys::{self, Access, Advice, File, Map};
+
+/// The disk is asked for this much at once, which is within any usual limit on read-ahead.
+const RUN: u64 = 128 << 10;
 
 /// A segment, mapped for reading. It holds no descriptor.
 #[derive(Debug)]
@@ -50,6 +55,21 @@ pub(crate) struct Segment {
     pub(crate) has_mark: bool,
     path: PathBuf,
     file_id: Option<u64>,
+    /// For one that serves lookups: what it takes of its store's memory.
+    charge: Option<Charge>,
+    /// The system does not read ahead in it, as the store is larger than its memory.
+    is_random: AtomicBool,
+}
+
+impl Paged for Segment {
+    fn follow(&self, plan: Plan) {
+        if self.is_random.swap(!plan.segments_fit, Ordering::Relaxed) == plan.segments_fit {
+            self.map.advise(
+                if plan.segments_fit { Advice::Normal } else { Advice::Random },
+                0..self.map.len(),
+            );
+        }
+    }
 }
 
 impl Segment {
@@ -92,7 +112,18 @@ impl Segment {
         };
         let map = Map::file(file, len.max(room) as usize, Access::Read)?;
         let len = len.min(map.len() as u64).into();
-        Ok(Self { map, len, salt, name, mark, has_mark, path: file.path().to_owned(), file_id })
+        Ok(Self {
+            map,
+            len,
+            salt,
+            name,
+            mark,
+            has_mark,
+            path: file.path().to_owned(),
+            file_id,
+            charge: None,
+            is_random: false.into(),
+        })
     }
 
     /// Hints that it will be read from front to back.
@@ -102,13 +133,39 @@ impl Segment {
     }
 
     /// Takes note of how `file` has grown, unless it is another file or has outgrown the mapping.
-    fn follow(&self, file: &File) -> Result<bool> {
+    fn follow_file(&self, file: &File) -> Result<bool> {
         let (len, id) = file.len_and_id()?;
         let fits = id.is_some() && id == self.file_id && len <= self.map.len() as u64;
         if fits {
             self.len.store(len, Ordering::Relaxed);
+            self.update_charge();
         }
         Ok(fits)
+    }
+
+    fn update_charge(&self) {
+        if let Some(charge) = &self.charge {
+            charge.set(self.len());
+        }
+    }
+
+    /// Stands in for the system's read-ahead, where that is off.
+    #[cold]
+    fn fetch(&self, range: Range<u64>) {
+        if self.is_random.load(Ordering::Relaxed) {
+            let end = range.end.min(self.len());
+            for start in (range.start..end).step_by(RUN as usize) {
+                self.map.advise(Advice::WillNeed, start as usize..end.min(start + RUN) as usize);
+            }
+        }
+    }
+
+    /// Comes after a payload of a scan. The first in each run asks for the next few.
+    #[inline]
+    fn read_on(&self, payload: Range<u64>) {
+        if payload.start.saturating_sub(frame::OVERHEAD) / RUN != payload.end / RUN {
+            self.fetch(payload.end..payload.end + 8 * RUN);
+        }
     }
 
     #[inline]
@@ -145,10 +202,15 @@ impl Segment {
         for line in 1..4 {
             prefetch(self.map.base().wrapping_add(offset as usize).wrapping_add(line * 64));
         }
-        self.head(offset)
-            .filter(|head| head.end() <= self.len())
-            .and_then(|head| Some((head, head.payload(self.bytes(offset, head.end()))?)))
-            .ok_or_else(|| self.bad_frame(offset))
+        let head = self.head(offset).filter(|head| head.end() <= self.len());
+        let head = head.ok_or_else(|| self.bad_frame(offset))?;
+        if head.len as usize > PAGE_BYTES {
+            self.fetch(offset..head.end());
+        }
+        Ok((
+            head,
+            head.payload(self.bytes(offset, head.end())).ok_or_else(|| self.bad_frame(offset))?,
+        ))
     }
 
     #[cold]

@@ -8,7 +8,7 @@ use std::sync::Weak;
 
 use parking_lot::Mutex;
 
-use crate::sys::{self, Process};
+use crate::sys::{self, PerProcess};
 
 /// What keeps segments mapped.
 pub(super) trait Cache: Send + Sync {
@@ -27,12 +27,8 @@ struct Pool {
     bytes: u64,
 }
 
-/// A forked child takes the next one, as one of its parent's threads may have held the lock.
-fn pool() -> &'static Mutex<Pool> {
-    static POOLS: [Mutex<Pool>; 4] =
-        [const { Mutex::new(Pool { entries: VecDeque::new(), bytes: 0 }) }; 4];
-    &POOLS[Process::forks() as usize % POOLS.len()]
-}
+static POOL: PerProcess<Pool> =
+    PerProcess([const { Mutex::new(Pool { entries: VecDeque::new(), bytes: 0 }) }; _]);
 
 /// Notes a new mapping, and gives up the oldest ones if there are too many. The rest of the
 /// process is left three quarters of its mappings, and half of its address space.
@@ -42,14 +38,14 @@ pub(super) fn add(cache: Weak<dyn Cache>, number: u64, bytes: u64) {
     let most = if cfg!(test) { 64 } else { (sys::mapping_limit() / 4).min(1 << 14) };
     let room = sys::address_space_limit().map_or(u64::MAX, |limit| limit / 2);
     evict_while(|pool| pool.entries.len() as u64 >= most || pool.bytes + bytes > room);
-    let pool = &mut *pool().lock();
+    let pool = &mut *POOL.lock();
     pool.entries.push_back(Entry { cache, number, bytes });
     pool.bytes += bytes;
 }
 
 fn evict_while(is_full: impl Fn(&Pool) -> bool) {
     loop {
-        let mut pool = pool().lock();
+        let mut pool = POOL.lock();
         let Some(oldest) = is_full(&pool).then(|| pool.entries.pop_front()).flatten() else {
             return;
         };

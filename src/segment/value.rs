@@ -29,6 +29,14 @@ impl Value {
         Self(Bytes::Mapped(segment.clone(), start..start + bytes.len()))
     }
 
+    /// Hints that what follows it in its segment will be read next.
+    #[inline]
+    pub(crate) fn read_on(&self) {
+        if let Bytes::Mapped(segment, range) = &self.0 {
+            segment.read_on(range.start as u64..range.end as u64);
+        }
+    }
+
     pub(crate) fn owned(bytes: Vec<u8>) -> Self {
         Self(Bytes::Owned(bytes))
     }

@@ -19,7 +19,7 @@ use crate::sys::{Access, Dir};
 impl<G: Geometry> Engine<G> {
     pub(crate) fn open(dir: Dir, geometry: G, intent: Intent, options: &Options) -> Result<Self> {
         let schema = Schema::sized(Kind::SlotStore, geometry.key_size(), geometry.value_size());
-        let folder = Arc::new(Folder::open(dir, schema, intent)?);
+        let folder = Arc::new(Folder::open(dir, schema, intent, options.budget())?);
         let state = if intent == Intent::Read { folder.readable_state()? } else { folder.state() };
         let is_new = state.segment == 0 && intent != Intent::Repair;
         let shard_count = match state.segment {
@@ -30,7 +30,7 @@ impl<G: Geometry> Engine<G> {
             return Err(Flaw::FileHeader.at(folder.path_of(HEADER), 0));
         }
         let mut engine = Self {
-            mapped: MappedTrie::new(&folder, WithSlot(geometry), Reuse::AtOnce, options),
+            mapped: MappedTrie::new(&folder, WithSlot(geometry), Reuse::AtOnce),
             shards: Vec::new(),
             shard_count,
             gate: Default::default(),

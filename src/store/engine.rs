@@ -51,7 +51,7 @@ pub(super) struct Engine {
 
 impl Engine {
     pub(super) fn open(dir: Dir, kind: Kind, intent: Intent, options: &Options) -> Result<Self> {
-        let folder = Folder::open(dir, Schema::sized(kind, 0, 0), intent)?;
+        let folder = Folder::open(dir, Schema::sized(kind, 0, 0), intent, options.budget())?;
         let view = Arc::new(View::new(folder.into(), options));
         let (writer, recovery) = match intent {
             Intent::Read => recover::open_reader(&view).map(|()| (None, None))?,

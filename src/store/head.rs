@@ -144,7 +144,12 @@ impl HeadGuard<'_> {
                 apply_one(view, start, row).map(|dead| catalog.count(start.segment, rows(), dead))
             }
             None => {
-                let table = Table { start, bytes: Value::owned(changes.rows().into()), next_id: 0 };
+                let table = Table {
+                    start,
+                    bytes: Value::owned(changes.rows().into()),
+                    next_id: 0,
+                    is_scanned: false,
+                };
                 apply_batch(view, start, &[table], || Ok(()))
                     .map(|dead| catalog.count(start.segment, rows(), dead))
             }

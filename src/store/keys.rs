@@ -13,7 +13,6 @@ use std::sync::Arc;
 use crate::error::{Error, Result};
 use crate::folder::{Folder, State};
 use crate::mapped::{Fixed, MappedTrie, Reuse, Seeds, TrieStats};
-use crate::options::Options;
 use crate::report::Report;
 
 /// A key's hash. Keys with the same one are told apart by reading them.
@@ -95,8 +94,8 @@ pub(super) enum Lookup {
 pub(super) struct Keys(MappedTrie<Fixed<Fingerprint, u64>>);
 
 impl Keys {
-    pub(super) fn new(folder: &Arc<Folder>, options: &Options) -> Self {
-        Self(MappedTrie::new(folder, Fixed::new(), Reuse::AtOnce, options))
+    pub(super) fn new(folder: &Arc<Folder>) -> Self {
+        Self(MappedTrie::new(folder, Fixed::new(), Reuse::AtOnce))
     }
 
     /// For a reader.
@@ -164,6 +163,11 @@ impl Keys {
 
     pub(super) fn count_damage(&self) -> Error {
         self.0.count_damage()
+    }
+
+    /// Which of `count` equal parts of the trie a fingerprint lies in.
+    pub(super) fn part_of(&self, fingerprint: Fingerprint, count: u64) -> u64 {
+        ((self.0.seeds().hash(&fingerprint.0).0 >> 32) * count) >> 32
     }
 
     /// Each fingerprint once, in no useful order.

@@ -18,8 +18,11 @@ use crate::error::{Error, Flaw, Result};
 use crate::folder::{Folder, Role, same};
 use crate::options::Options;
 use crate::report::{Recovery, Report};
-use crate::segment::{Appender, Segment};
+use crate::segment::{Appender, Position, Segment};
 use crate::sys::Access;
+
+/// The fault tests have small stores, which must be rebuilt in parts too.
+const SMALLEST_PART: u64 = if cfg!(test) { 512 } else { 16 << 20 };
 
 pub(super) fn open_reader(view: &View) -> Result<()> {
     let (folder, header) = (view.folder(), view.folder().readable_state()?);
@@ -164,31 +167,34 @@ pub(super) fn rebuild(
     let (folder, keys) = (view.folder(), view.keys());
     let indices: BTreeMap<_, _> = segments.iter().map(|it| it.id.number).zip(0_usize..).collect();
     if unchanged == 0 { keys.start_over() } else { keys.begin_rebuild() }?;
-    let mut blobs = HashSet::new();
-    for index in unchanged..segments.len() {
-        let Listed { id, place, .. } = segments[index];
-        let segment = Arc::new(Segment::open(folder, id.name())?);
-        let end = match head.active() {
-            Some((active, end)) if active == id => end,
-            _ if segment.mark.sealed => segment.mark.synced,
-            _ => return Err(folder.other_age(id.name())),
-        };
-        let mut found = Report::default();
-        let table = Table::of(&segment, end, folder, &mut found)?;
-        for damage in found.problems {
-            // With the table gone too, much may be missing, and older values would show.
-            if on_damage == OnDamage::Fail
-                && (segment.mark.last != 0 || damage.flaw == Flaw::CutShort)
-            {
-                return Err(Error::Damaged(damage));
-            }
-            report.add(Error::Damaged(damage))?;
-        }
-        segments[index].usage = Usage::default();
-        segments[index].usage.add_written(table.rows().map(|(_, row)| row));
+    let (mut blobs, mut scanned, mut rows) = (HashSet::new(), BTreeMap::new(), 0);
+    for Listed { id, usage, .. } in &mut segments[unchanged..] {
+        let open_end = head.active().filter(|(active, _)| active == id).map(|(_, end)| end);
+        let table = checked_table(folder, *id, open_end, on_damage, report)?;
+        *usage = Usage::default();
+        usage.add_written(table.rows().map(|(_, row)| row));
         catalog.raise_next_id(table.next_id);
-        blobs.extend(table.rows().filter_map(|(_, row)| row.blob()));
-        for_rows(keys, table.rows(), |location, row| {
+        for (_, row) in table.rows() {
+            rows += 1;
+            blobs.extend(row.blob());
+        }
+        // The others are quickly mapped again, and to keep them all could take too many mappings.
+        if table.is_scanned {
+            scanned.insert(id.number, table);
+        }
+    }
+
+    let (parts, count) = (parts_for(rows, folder.budget().memory()), segments.len());
+    for (part, index) in (0..parts).flat_map(|part| (unchanged..count).map(move |it| (part, it))) {
+        let Listed { id, place, .. } = segments[index];
+        let table = match scanned.get(&id.number) {
+            Some(table) => table,
+            None => &Table::open(folder, id.name(), OnDamage::GoOn)?,
+        };
+        let rows = table
+            .rows()
+            .filter(|(_, row)| parts == 1 || keys.part_of(row.fingerprint, parts) == part);
+        for_rows(keys, rows, |location, row| {
             if let Some((number, bytes)) = apply_one(view, location, row)?
                 && let Some(index) = indices.get(&number)
             {
@@ -199,6 +205,38 @@ pub(super) fn rebuild(
     }
     // A damaged record may be all that leads to a blob.
     Ok((unchanged == 0 && report.is_ok()).then_some(blobs))
+}
+
+/// In how many parts a trie is rebuilt, so that the one being filled stays in memory. Each costs one
+/// more reading of the tables, which are a third of the trie's size.
+fn parts_for(rows: u64, memory: u64) -> u64 {
+    const BYTES_A_KEY: u64 = 36;
+    const MOST_PARTS: u64 = 64;
+    (rows * BYTES_A_KEY).div_ceil((memory / 3).max(SMALLEST_PART)).clamp(1, MOST_PARTS)
+}
+
+/// The table of a segment that is sealed, or else ends at `open_end`.
+fn checked_table(
+    folder: &Folder,
+    id: SegmentId,
+    open_end: Option<Position>,
+    on_damage: OnDamage,
+    report: &mut Report,
+) -> Result<Table> {
+    let segment = Arc::new(Segment::open(folder, id.name())?);
+    let end = open_end.or(segment.mark.sealed.then_some(segment.mark.synced));
+    let mut found = Report::default();
+    let table =
+        Table::of(&segment, end.ok_or_else(|| folder.other_age(id.name()))?, folder, &mut found)?;
+    for damage in found.problems {
+        // With the table gone too, much may be missing, and older values would show.
+        if on_damage == OnDamage::Fail && (segment.mark.last != 0 || damage.flaw == Flaw::CutShort)
+        {
+            return Err(Error::Damaged(damage));
+        }
+        report.add(Error::Damaged(damage))?;
+    }
+    Ok(table)
 }
 
 /// Lets readers in, once the manifest lists `segments`.

@@ -16,7 +16,7 @@ use super::files::{Drafts, Files};
 use super::head::Head;
 use super::keys::Location;
 use super::manifest::{Listed, SegmentId};
-use super::stored::{key_in, same_key};
+use super::stored::{Stored, key_in, same_key};
 use super::table::{OnDamage, Row, RowKind, Table, for_rows};
 use super::usage::{Place, Usage};
 use super::view::View;
@@ -68,10 +68,6 @@ impl Rewriter {
         }
     }
 
-    fn table(&self, id: SegmentId) -> Result<Table> {
-        Table::open(self.view.folder(), id.name(), self.on_damage)
-    }
-
     /// Rewrites `round` into one segment, and adds that to `done`.
     pub(super) fn rewrite(&self, round: &[Listed], done: &mut Compaction) -> Result<()> {
         let mut inputs = round.to_vec();
@@ -82,7 +78,14 @@ impl Rewriter {
         }
         let (present, guarding) = (self.catalog.present(), self.guarding(&inputs));
         drop(head);
-        let tables = inputs.iter().map(|it| self.table(it.id)).collect::<Result<Vec<_>>>()?;
+        // These mappings read ahead, whatever those for lookups do.
+        let (folder, mut opened, mut tables) = (self.view.folder(), Opened::new(), Vec::new());
+        for Listed { id, .. } in &inputs {
+            let segment = Arc::new(Segment::open(folder, id.name())?.sequential());
+            tables.push(Table::of_sealed(&segment, folder, self.on_damage)?);
+            opened.insert(id.number, segment);
+        }
+        let stored = |at: Location| Stored::at(&opened[&at.segment], at.offset.into());
         let mut kept_tombstones = HashMap::new();
 
         let (view, id, mut drafts) =
@@ -104,24 +107,22 @@ impl Rewriter {
             let needed = match row.kind {
                 RowKind::Tombstone if !guarding.contains(&location.segment) => false,
                 RowKind::Tombstone => {
-                    let key = view.at(location, |stored| Ok(stored.key.to_vec()))?;
+                    let key = stored(location)?.key;
                     // One is enough for a key, as all will lie in one place.
                     let first = *kept_tombstones.entry(row.fingerprint).or_insert(location);
-                    let is_twin = first != location && view.at(first, |it| Ok(it.key == key))?;
-                    !is_twin && !view.contains(&key)?
+                    let is_twin = first != location && stored(first)?.key == key;
+                    !is_twin && !view.contains(key)?
                 }
                 _ => view.keys().all(row.fingerprint)?.contains(&location),
             };
             if needed {
-                view.at(location, |stored| {
-                    buffer.push(view.keys(), stored.key, &stored.body);
-                    Ok(())
-                })?;
+                let Stored { key, body, .. } = stored(location)?;
+                buffer.push(view.keys(), key, &body);
             }
             if buffer.len() >= BUFFER { spill(&mut buffer) } else { Ok(()) }
         })?;
         spill(&mut buffer)?;
-        drop(tables);
+        drop((tables, opened));
 
         let mut outputs = Vec::new();
         if let Some(mut writer) = writer {

@@ -18,7 +18,14 @@ pub(super) struct Stored<'a> {
     pub(super) body: Body<'a>,
 }
 
-impl Stored<'_> {
+impl<'a> Stored<'a> {
+    #[inline]
+    pub(super) fn at(segment: &'a Arc<Segment>, offset: u64) -> Result<Self> {
+        let parsed = Body::parse(segment.frame(offset)?.1);
+        let (key, body) = parsed.ok_or_else(|| segment.damage(offset, Flaw::Record))?;
+        Ok(Self { segment, offset, key, body })
+    }
+
     pub(super) fn damage(&self) -> Error {
         self.segment.damage(self.offset, Flaw::Record)
     }

@@ -140,6 +140,8 @@ pub(super) struct Table {
     pub(super) bytes: Value,
     /// No object in the segment has an id this high.
     pub(super) next_id: u64,
+    /// It was put together from the frames, as the segment has no sound one.
+    pub(super) is_scanned: bool,
 }
 
 impl Table {
@@ -190,7 +192,7 @@ impl Table {
             && let Ok(next_id) = next_id.try_into().map(u64::from_le_bytes)
         {
             let bytes = Value::mapped(segment, &payload[payload.len() - bytes.len()..]);
-            return Ok(Self { start, bytes, next_id });
+            return Ok(Self { start, bytes, next_id, is_scanned: false });
         }
         let (mut rows, mut next_id) = (Vec::new(), 0_u64);
         let identity = folder.identity();
@@ -229,7 +231,7 @@ impl Table {
         if segment.len() < end.offset {
             report.add(segment.damage(segment.len(), Flaw::CutShort))?;
         }
-        Ok(Self { start, bytes: Value::owned(rows), next_id })
+        Ok(Self { start, bytes: Value::owned(rows), next_id, is_scanned: true })
     }
 }
 

@@ -10,9 +10,9 @@ use super::current::{CURRENT, read_manifest};
 use super::keys::{Fingerprint, Keys, Location, Lookup};
 use super::manifest::SegmentId;
 use super::reader::Reader;
-use super::record::{Body, Form};
+use super::record::Form;
 use super::stored::{Stored, inline_value, key_in, same_key};
-use crate::error::{Flaw, Result};
+use crate::error::Result;
 use crate::folder::Folder;
 use crate::options::{Compression, Options};
 use crate::segment::Segments;
@@ -40,7 +40,7 @@ impl View {
     /// Its keys have yet to be opened.
     pub(super) fn new(folder: Arc<Folder>, options: &Options) -> Self {
         let (segments, keys) =
-            (Segments::new(&folder, options.segment_size).into(), Keys::new(&folder, options));
+            (Segments::new(&folder, options.segment_size).into(), Keys::new(&folder));
         Self {
             folder,
             segments,
@@ -103,12 +103,8 @@ impl View {
         location: Location,
         mut read: impl FnMut(Stored) -> Result<T>,
     ) -> Result<T> {
-        let offset = location.offset.into();
-        self.segments.read(location.segment.into(), |segment| {
-            let parsed = Body::parse(segment.frame(offset)?.1);
-            let (key, body) = parsed.ok_or_else(|| segment.damage(offset, Flaw::Record))?;
-            read(Stored { segment, offset, key, body })
-        })
+        self.segments
+            .read(location.segment.into(), |it| read(Stored::at(it, location.offset.into())?))
     }
 
     #[inline]

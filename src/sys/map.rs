@@ -16,6 +16,10 @@ use crate::error::Result;
 pub(crate) enum Advice {
     /// Use huge pages, so that random reads miss the TLB less.
     Huge,
+    /// Do not, although that was advised before.
+    Small,
+    /// Read ahead as usual.
+    Normal,
     /// Do not read ahead.
     Random,
     /// Read far ahead.
@@ -98,15 +102,18 @@ impl Map {
         #[cfg(unix)]
         {
             let advice = match advice {
+                Advice::Normal => memmap2::Advice::Normal,
                 Advice::Random => memmap2::Advice::Random,
                 Advice::Sequential => memmap2::Advice::Sequential,
                 Advice::WillNeed => memmap2::Advice::WillNeed,
                 #[cfg(target_os = "linux")]
                 Advice::Huge => memmap2::Advice::HugePage,
                 #[cfg(target_os = "linux")]
+                Advice::Small => memmap2::Advice::NoHugePage,
+                #[cfg(target_os = "linux")]
                 Advice::Populate => memmap2::Advice::PopulateWrite,
                 #[cfg(not(target_os = "linux"))]
-                Advice::Huge | Advice::Populate => return,
+                Advice::Huge | Advice::Small | Advice::Populate => return,
             };
             let range = aligned(range, rustix::param::page_size(), self.len());
             let _ = self.0.advise_range(advice, range.start, range.len());

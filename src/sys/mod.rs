@@ -4,6 +4,7 @@
 #![allow(unsafe_code)]
 
 mod at;
+mod cgroup;
 mod clock;
 mod dir;
 mod file;
@@ -14,13 +15,14 @@ mod map;
 mod process;
 pub(crate) mod seam;
 
+pub(crate) use cgroup::memory_limit;
 pub(crate) use clock::{COARSENESS, coarse_millis};
 pub(crate) use dir::{Dir, TEMP_SUFFIX};
 pub(crate) use file::{Access, File};
 pub(crate) use limits::{address_space_limit, dirty_limit, mapping_limit};
 pub(crate) use lock::WriterLock;
 pub(crate) use map::{Advice, Map, on_refused_mapping};
-pub(crate) use process::{Process, spawn};
+pub(crate) use process::{PerProcess, Process, spawn};
 
 use crate::error::Result;
 

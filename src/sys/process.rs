@@ -4,6 +4,8 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread::{self, JoinHandle};
 
+use parking_lot::{Mutex, MutexGuard};
+
 use super::seam::{Op, call};
 use crate::error::Result;
 
@@ -27,10 +29,6 @@ impl Process {
         Self { forks: FORKS.load(Ordering::Relaxed), id: std::process::id() }
     }
 
-    pub(crate) fn forks() -> u64 {
-        FORKS.load(Ordering::Relaxed)
-    }
-
     /// One load, and so cheap enough for every read and write.
     #[inline(always)]
     pub(crate) fn is_current(self) -> bool {
@@ -40,6 +38,16 @@ impl Process {
     /// Also asks the system, and so notices a fork that went around the C library.
     pub(crate) fn is_surely_current(self) -> bool {
         self.is_current() && self.id == std::process::id()
+    }
+}
+
+/// State for a whole process. A forked child takes the next of these, as one of its parent's
+/// threads may have held the lock.
+pub(crate) struct PerProcess<T>(pub(crate) [Mutex<T>; 4]);
+
+impl<T> PerProcess<T> {
+    pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
+        self.0[FORKS.load(Ordering::Relaxed) as usize % self.0.len()].lock()
     }
 }
 

@@ -52,4 +52,5 @@ mod costs;
 mod idle;
 mod leaves;
 mod mappings;
+mod memory;
 mod removed_files;

@@ -52,6 +52,22 @@ pub fn bytes_written() -> u64 {
     number(&fs::read_to_string("/proc/self/io").unwrap(), "wchar")
 }
 
+pub fn bytes_read_from_disk() -> u64 {
+    number(&fs::read_to_string("/proc/self/io").unwrap(), "read_bytes")
+}
+
+/// The faults on pages that were neither cached nor asked for ahead.
+pub fn waits_for_disk() -> u64 {
+    faults()[1]
+}
+
+/// The minor and the major ones, which are the eighth and tenth fields after the program's name.
+fn faults() -> [u64; 2] {
+    let stat = fs::read_to_string("/proc/self/stat").unwrap();
+    let fields: Vec<_> = stat.rsplit_once(')').unwrap().1.split_whitespace().collect();
+    [7, 9].map(|index| fields[index].parse().unwrap())
+}
+
 pub fn address_space() -> u64 {
     number(&fs::read_to_string("/proc/self/status").unwrap(), "VmSize") * 1024
 }
@@ -69,13 +85,10 @@ pub struct Work {
 impl Work {
     fn so_far() -> Self {
         let io = fs::read_to_string("/proc/self/io").unwrap();
-        let stat = fs::read_to_string("/proc/self/stat").unwrap();
-        // The minor and major faults are the eighth and tenth fields after the program's name.
-        let fields: Vec<_> = stat.rsplit_once(')').unwrap().1.split_whitespace().collect();
         Self {
             bytes: number(&io, "rchar") + number(&io, "wchar"),
             calls: number(&io, "syscr") + number(&io, "syscw"),
-            faults: fields[7].parse::<u64>().unwrap() + fields[9].parse::<u64>().unwrap(),
+            faults: faults().iter().sum(),
         }
     }
 

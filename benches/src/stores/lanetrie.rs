@@ -20,11 +20,6 @@ impl Store for Lanetrie {
         Ok(Index::open(dir)?)
     }
 
-    #[cfg(target_os = "linux")]
-    fn open_cold(dir: &Path, _keys: u64) -> Result<Self> {
-        Ok(Index::open_with(dir, lanetrie::Options::new().larger_than_memory(true))?)
-    }
-
     fn write(&self, pairs: impl Iterator<Item = Pair>) -> Result<()> {
         for (key, value) in pairs {
             ensure!(self.insert(key, value)? == Inserted::New, "a new key was found to exist");

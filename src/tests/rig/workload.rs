@@ -58,6 +58,8 @@ impl<S: Subject> Workload<S> {
             let garbage = [0.05, 0.3, 1.0][self.rng.usize(..3)];
             let options =
                 S::options().durability(durability).pending_limit(pending).garbage_share(garbage);
+            // A store that is larger than its memory is read, and rebuilt, in other ways.
+            let options = if self.rng.u8(..3) == 0 { options.memory_limit(2_000) } else { options };
             self.store = Some(S::open_with(&self.dir, options)?);
         }
         Ok(self.store.as_ref().unwrap())
