@@ -50,6 +50,8 @@ impl Shortage {
 
 fn a_shortage_poisons_nothing<S: Store>(dir: &Path) {
     lower_the_limit();
+    // Records of a fixed size need a new file only when the trie adds a lane.
+    let new_keys = if S::FIXED_SIZE { 1200 } else { 300 };
     let synced = small_files().durability(Durability::EveryWrite).garbage_share(0.3);
     for options in [small_files(), synced] {
         for spare in 0..=2 {
@@ -58,7 +60,7 @@ fn a_shortage_poisons_nothing<S: Store>(dir: &Path) {
                 (S::open_with(dir, options.clone()).unwrap(), Model::default());
             let mut shortage = Shortage { spare, held: Vec::new(), failures: 0 };
             for version in 0..6 {
-                for (index, change) in model.plan::<S>(version, 300).into_iter().enumerate() {
+                for (index, change) in model.plan::<S>(version, new_keys).into_iter().enumerate() {
                     shortage.survive(|| store.apply(change));
                     model.apply(change);
                     if index % 100 == 0 {
