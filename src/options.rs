@@ -116,7 +116,8 @@ impl Options {
     }
 
     /// The memory, in bytes, that this store may count on for its files' pages. By default the open
-    /// stores share what the process has: the machine's memory, or on Linux its cgroup's limit.
+    /// stores share the machine's memory or the limit of the process's cgroup, whichever is less.
+    /// Outside Linux that is not known, and a store is taken to fit unless this is set.
     ///
     /// It does not cap what the system caches. It decides when the store stops reading ahead and
     /// using huge pages, which pay only while its files fit in three quarters of this.
@@ -141,8 +142,9 @@ impl Options {
     /// The size in bytes at which a `Log` or a store begins a new segment file. The default is
     /// 128 MiB. A size below 4 KiB or above 1 GiB counts as that bound.
     ///
-    /// In a store, a value of 1 MiB, or of about a quarter of this size if that is less, gets a
-    /// file of its own. On a volume with less than about 1 GiB free, segments are kept to a
+    /// In a `KvStore`, `ObjectStore` or `ContentStore`, a value of at least 1 MiB, or of about a
+    /// quarter of this size if that is less, gets a file of its own.
+    /// On a volume with less than about 1 GiB free, segments are kept to a
     /// sixteenth of the store, but at least 1 MiB, so that they can be compacted when it is full.
     pub fn segment_size(self, segment_size: u64) -> Self {
         Self { segment_size: segment_size.clamp(4 << 10, 1 << 30), ..self }
@@ -155,7 +157,8 @@ impl Options {
 
     /// The share of a store's bytes, from 0 to 1, that must be garbage before a background thread
     /// compacts it. The default is 0.3. With 1 it is compacted only when asked, or when a delete
-    /// finds the disk full. Garbage is left alone until it is 512 KiB or an eighth of a segment.
+    /// finds the disk full. Garbage is left alone until it passes 512 KiB or an eighth of a
+    /// segment, whichever is less.
     pub fn garbage_share(self, share: f64) -> Self {
         Self { garbage_share: if share < 1.0 { share.max(0.0) } else { 1.0 }, ..self }
     }

@@ -213,7 +213,7 @@ macro_rules! store_methods {
         ///
         /// It takes a few segments at a time, so it needs spare disk for about one. Blobs are
         /// never copied. This also happens by itself; see
-        /// [`Options::garbage_share`](crate::Options::garbage_share). The trie shrinks too.
+        /// [`Options::garbage_share`](crate::Options::garbage_share). A sparse trie shrinks too.
         ///
         /// # Errors
         ///

@@ -5,35 +5,10 @@
 //! does not change the results. That is also why each test has a process of its own.
 #![cfg(all(target_os = "linux", feature = "log", feature = "stores", feature = "slots"))]
 
-/// Makes a test for each of the given types from each function `fn name<S: Store>(dir: &Path)`.
-/// Each test runs in a process of its own, and `dir` is an empty folder.
-macro_rules! test_types {
-    (all: $($test:ident),+) => {
-        test_types!([index, log, slots, kv, objects, content]: $($test),+);
-    };
-    (stores: $($test:ident),+) => {
-        test_types!([kv, objects, content]: $($test),+);
-    };
-    ($types:tt: $($test:ident),+) => {
-        $(test_types!(@one $test $types);)+
-    };
-    (@one $test:ident [$($name:ident),+]) => {
-        mod $test {
-            $(#[test]
-            fn $name() {
-                crate::process::isolated(super::$test::<test_types!(@type $name)>);
-            })+
-        }
-    };
-    (@type index) => { crate::store::Index };
-    (@type log) => { lanetrie::Log };
-    (@type slots) => { crate::store::SlotStore };
-    (@type kv) => { lanetrie::KvStore };
-    (@type objects) => { lanetrie::ObjectStore };
-    (@type content) => { lanetrie::ContentStore };
-}
-
-// These three are shared with the tests of events, which use the rest of them.
+// These four are shared with the tests of events, which use the rest of them.
+#[macro_use]
+#[path = "../events/types.rs"]
+mod types;
 #[allow(dead_code, unused_imports)]
 #[path = "../events/process.rs"]
 mod process;
