@@ -121,6 +121,7 @@ impl<'a> WriteBatch<'a> {
     fn spill(&self, buffer: &mut Changes) -> Result<()> {
         let Spilled { last, segments, count, put_bytes, drafts } = &mut *self.spilled.lock();
         if buffer.put_bytes() > 0 {
+            self.writer.reserve.wait_for_loans();
             self.writer.reserve.admit_to_batch(buffer.put_bytes(), *put_bytes, *count)?;
         }
         let size = self.writer.reserve.segment_size();
@@ -165,7 +166,7 @@ impl<'a> WriteBatch<'a> {
                 all.absorb(&buffer);
             }
             let drafts = &mut self.spilled.lock().drafts;
-            self.retrying(all.put_bytes() == 0, || writer.head.lock().commit(&all, drafts))?;
+            self.retrying(all.put_bytes() == 0, || writer.head_for_put().commit(&all, drafts))?;
             return self.handle.after_writing(all.count());
         }
 

@@ -148,7 +148,7 @@ impl ContentStore {
         let (writer, mut seen) = (self.engine.writer()?, HashSet::new());
         let (mut changes, mut kept) = (Changes::default(), writer.files.drafts());
         // Under the lock, so that of threads that race one stores it.
-        let mut head = writer.head.lock();
+        let mut head = writer.head_for_put();
         for (digest, body, drafts) in &mut *incoming {
             // A copy that is seen to be damaged is replaced.
             let found = Report::default().note(self.get(digest))?.flatten();

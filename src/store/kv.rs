@@ -50,7 +50,7 @@ impl KvStore {
         let mut drafts = writer.files.drafts();
         let changes =
             Changes::one(writer.view.keys(), key, &writer.encoder.encode(value, &mut drafts)?);
-        writer.head.lock().commit(&changes, &mut drafts)?;
+        writer.head_for_put().commit(&changes, &mut drafts)?;
         self.engine.after_writing(1)
     }
 

@@ -72,7 +72,7 @@ impl ObjectStore {
 
     fn add(&self, first: Option<u64>, bodies: &[Body], drafts: &mut Drafts) -> Result<Range<u64>> {
         let writer = self.engine.writer()?;
-        let mut head = writer.head.lock();
+        let mut head = writer.head_for_put();
         let first = first.unwrap_or_else(|| writer.catalog.next_id());
         Error::check_size("an id", first, u64::MAX - bodies.len() as u64)?;
         let (ids, mut changes) = (first..first + bodies.len() as u64, Changes::default());

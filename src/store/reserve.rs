@@ -158,6 +158,15 @@ impl Reserve {
         plan
     }
 
+    /// Comes before a put takes the head's lock, which a borrower may need. The put would be refused
+    /// while the reserve is lent, even if the disk has room again by then.
+    #[inline]
+    pub(super) fn wait_for_loans(&self) {
+        if self.depleted.load(Ordering::Relaxed) {
+            self.repaid.wait_while(&mut self.loans.lock(), |loans| *loans > 0);
+        }
+    }
+
     /// Comes before `bytes` are put. It fails if the reserve cannot be whole with them.
     #[inline]
     pub(super) fn admit(&self, bytes: u64) -> Result<()> {

@@ -8,7 +8,7 @@ use super::changes::Changes;
 use super::compactor::Compactor;
 use super::encoder::Encoder;
 use super::files::Files;
-use super::head::Head;
+use super::head::{Head, HeadGuard};
 use super::record::Body;
 use super::reserve::{Depth, Reserve};
 use super::rewrite::Rewriter;
@@ -57,6 +57,11 @@ impl Writer {
             compactor,
             batch_open: false.into(),
         }
+    }
+
+    pub(super) fn head_for_put(&self) -> HeadGuard<'_> {
+        self.reserve.wait_for_loans();
+        self.head.lock()
     }
 
     pub(super) fn delete(&self, key: &[u8]) -> Result<bool> {
