@@ -167,6 +167,11 @@ impl Reserve {
         }
     }
 
+    #[inline]
+    pub(super) fn is_lent(&self) -> bool {
+        self.depleted.load(Ordering::Relaxed) && *self.loans.lock() > 0
+    }
+
     /// Comes before `bytes` are put. It fails if the reserve cannot be whole with them.
     #[inline]
     pub(super) fn admit(&self, bytes: u64) -> Result<()> {
@@ -283,9 +288,10 @@ impl Reserve {
     /// Gives the whole reserve back to the volume while `work` runs.
     pub(super) fn lend<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         let mut loans = self.loans.lock();
+        // First, so that puts wait already while the space is given back.
+        self.depleted.store(true, Ordering::Relaxed);
         self.shrink(0)?;
         *loans += 1;
-        self.depleted.store(true, Ordering::Relaxed);
         drop(loans);
         let result = work();
         *self.loans.lock() -= 1;

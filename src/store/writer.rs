@@ -60,8 +60,13 @@ impl Writer {
     }
 
     pub(super) fn head_for_put(&self) -> HeadGuard<'_> {
-        self.reserve.wait_for_loans();
-        self.head.lock()
+        loop {
+            self.reserve.wait_for_loans();
+            let head = self.head.lock();
+            if !self.reserve.is_lent() {
+                return head;
+            }
+        }
     }
 
     pub(super) fn delete(&self, key: &[u8]) -> Result<bool> {
