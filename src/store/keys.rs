@@ -309,7 +309,9 @@ impl Keys {
 
     /// Something that every write changes, unless one is under way.
     pub(super) fn version(&self) -> Option<impl PartialEq + use<>> {
+        // In this order, or a write that ended in between would show in neither.
+        let is_idle = self.is_at_rest() && self.applying().is_none();
         let version = (self.load(Word::Turn), self.tail(), self.0.era());
-        (self.is_at_rest() && self.applying().is_none()).then_some(version)
+        is_idle.then_some(version)
     }
 }
