@@ -196,6 +196,7 @@ compile_error!("lanetrie needs a 64-bit little-endian target");
 mod durable;
 mod error;
 mod folder;
+mod generations;
 mod index;
 mod lanes;
 #[cfg(feature = "log")]

@@ -123,6 +123,12 @@ impl Budget {
         self.limit.or_else(sys::memory_limit).unwrap_or(u64::MAX)
     }
 
+    /// The same for what must be in memory whatever the plan. A limit of zero, which stands for
+    /// "larger than memory", says nothing of that.
+    pub(crate) fn working_memory(&self) -> u64 {
+        self.limit.filter(|limit| *limit > 0).or_else(sys::memory_limit).unwrap_or(u64::MAX)
+    }
+
     pub(crate) fn plan(&self) -> Plan {
         self.state.lock().0
     }

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicUsize;
 pub(crate) use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, Ordering, fence};
 
 use crossbeam_utils::CachePadded;
-pub(crate) use parking_lot::Mutex;
+pub(crate) use parking_lot::{Mutex, RwLock};
 
 /// Words in a page of 4 KiB.
 pub(crate) const PAGE_WORDS: usize = 512;

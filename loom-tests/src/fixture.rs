@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use crate::lanes::Heap;
 use crate::platform::SHARDS;
-use crate::trie::{Cursor, Fixed, Reuse, Seeds, Trie};
+use crate::trie::{Change, Cursor, Fixed, Reuse, Seeds, Trie};
 
-const SEEDS: Seeds = Seeds([11, 22, 33, 44]);
+pub(crate) const SEEDS: Seeds = Seeds([11, 22, 33, 44]);
 
 /// An entry spans two words, so a read can be torn.
 #[derive(Clone)]
@@ -26,7 +26,9 @@ impl Tiny {
     /// The value that the key had before.
     pub(crate) fn insert(&self, key: u64, value: u32) -> Option<u32> {
         let mut existing = [0; 4];
-        let new = self.0.insert(&key.to_le_bytes(), &value.to_le_bytes(), &mut existing, |_| ());
+        let key = key.to_le_bytes();
+        let new =
+            self.0.insert(self.0.hash(&key), &key, &value.to_le_bytes(), &mut existing, |_| ());
         (!new.unwrap()).then_some(u32::from_le_bytes(existing))
     }
 
@@ -37,7 +39,7 @@ impl Tiny {
     pub(crate) fn replace(&self, key: u64, old: u32, new: Option<u32>) {
         let new = new.map(u32::to_le_bytes);
         let (key, new) = (key.to_le_bytes(), new.as_ref().map(|new| &new[..]));
-        assert!(self.0.replace(&key, Some(&old.to_le_bytes()), new).unwrap());
+        assert!(self.0.change(Change::new(&key, Some(&old.to_le_bytes()), new)).unwrap());
     }
 
     pub(crate) fn remove(&self, key: u64) {
@@ -51,7 +53,7 @@ impl Tiny {
 
     pub(crate) fn get(&self, key: u64) -> Option<u32> {
         let mut value = [0; 4];
-        let quick = self.0.try_get(&key.to_le_bytes(), &mut value);
+        let quick = self.0.try_get(self.0.hash(&key.to_le_bytes()), &key.to_le_bytes(), &mut value);
         let found = quick.unwrap_or_else(|| self.0.get(&key.to_le_bytes(), &mut value).unwrap());
         found.then_some(u32::from_le_bytes(value))
     }

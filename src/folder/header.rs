@@ -1,7 +1,8 @@
-//! The `HEADER` file: a stamp, the store's state as 15 words and their checksum, and its history.
+//! The `HEADER` file: a stamp, the store's state as 15 words and their checksum, and what format
+//! 2 has added: the epoch of the lanes, and the history.
 //!
 //! It is rewritten in place. It is one sector long, so a power loss leaves the old state or the
-//! new, and writing it needs no free disk. In format 1 it ends before the history.
+//! new, and writing it needs no free disk. In format 1 it ends before those.
 
 use std::time::Duration;
 
@@ -14,7 +15,8 @@ use crate::sys::{self, File};
 pub(crate) const HEADER: FileName = Role::Header.file(0);
 pub(super) const HEADER_LEN: usize = 512;
 const WORDS: usize = 16;
-const _: () = assert!(STAMP_LEN + (WORDS + HISTORY_WORDS) * 8 == HEADER_LEN);
+const ADDED_WORDS: usize = 1 + HISTORY_WORDS;
+const _: () = assert!(STAMP_LEN + (WORDS + ADDED_WORDS) * 8 == HEADER_LEN);
 
 /// Names one close or checkpoint. The header has it, and so has each file that was written for it,
 /// which shows that they are of one age. It is random and even. In format 1 it is zero.
@@ -50,17 +52,30 @@ pub(crate) struct State {
     pub(crate) restored: bool,
     /// Random, and new after each repair that lost data. A backup has its source's.
     pub(crate) loss: u64,
-    /// The last close or checkpoint, and the one to come.
+    /// The last close, and the one to come.
     pub(crate) epoch: Epoch,
     pub(crate) next_epoch: Epoch,
+    /// The last sync of the old trie.
+    pub(crate) lanes_epoch: Epoch,
+    /// The old trie has not changed since that sync, and has so many entries.
+    pub(crate) settled: Option<u64>,
+    /// Which young tries are in use.
+    pub(crate) lineup: u8,
     /// For a slot store: the sum of its shards' versions at the last close, and their checksum.
     pub(crate) versions: Option<[u64; 2]>,
     pub(crate) history: History,
 }
 
 impl State {
+    /// Names the next sync of the old trie.
+    pub(crate) fn next_lanes_epoch(&self) -> Epoch {
+        Epoch(checksum(&[self.lanes_epoch.0, self.next_epoch.0]) << 1)
+    }
+
     pub(super) fn encode(&self) -> [u8; HEADER_LEN - STAMP_LEN] {
-        let ([branch, chain], history) = (self.allocator, self.history.encode());
+        let ([branch, chain], mut added) = (self.allocator, [self.lanes_epoch.0; ADDED_WORDS]);
+        added[1..].copy_from_slice(&self.history.encode());
+        let flags = [self.backup, self.restored, self.settled.is_some()].map(u64::from);
         let [versions, versions_sum] = self.versions.unwrap_or_default();
         let used: [u64; WORDS - 1] = [
             self.clean.into(),
@@ -70,29 +85,31 @@ impl State {
             chain,
             self.segment,
             self.serial,
-            self.backup.into(),
+            flags[0] | flags[1] << 1 | flags[2] << 2 | u64::from(self.lineup) << 8,
             self.loss,
             self.epoch.0,
             self.next_epoch.0,
-            self.restored.into(),
+            self.settled.unwrap_or(0),
             versions,
             versions_sum,
-            checksum(&history) | 1,
+            checksum(&added) | 1,
         ];
-        let mut words = [0; WORDS + HISTORY_WORDS];
+        let mut words = [0; WORDS + ADDED_WORDS];
         words[..used.len()].copy_from_slice(&used);
         words[used.len()] = checksum(&used);
-        words[WORDS..].copy_from_slice(&history);
+        words[WORDS..].copy_from_slice(&added);
         bytemuck::cast(words)
     }
 
-    fn decode(words: [u64; WORDS + HISTORY_WORDS]) -> Option<Self> {
-        let (state, history) = words.split_first_chunk::<WORDS>()?;
-        let [clean, len, pages, branch, chain, segment, serial, backup, loss, rest @ ..] = *state;
-        let [epoch, next_epoch, restored, versions, versions_sum, history_sum, sum] = rest;
-        let history = match history_sum {
-            0 => History::default(),
-            _ if history_sum == checksum(history) | 1 => History::decode(history.try_into().ok()?),
+    fn decode(words: [u64; WORDS + ADDED_WORDS]) -> Option<Self> {
+        let (state, added) = words.split_first_chunk::<WORDS>()?;
+        let [clean, len, pages, branch, chain, segment, serial, flags, loss, rest @ ..] = *state;
+        let [epoch, next_epoch, settled_len, versions, versions_sum, added_sum, sum] = rest;
+        let (lanes_epoch, history) = match added_sum {
+            0 => Default::default(),
+            _ if added_sum == checksum(added) | 1 => {
+                (Epoch(added[0]), History::decode(added[1..].try_into().ok()?))
+            }
             _ => return None,
         };
         (sum == checksum(&state[..WORDS - 1]) && pages <= u32::MAX.into()).then_some(Self {
@@ -102,8 +119,11 @@ impl State {
             allocator: [branch, chain],
             segment,
             serial,
-            backup: backup == 1,
-            restored: restored == 1,
+            backup: flags & 1 != 0,
+            restored: flags & 2 != 0,
+            settled: (flags & 4 != 0).then_some(settled_len),
+            lineup: (flags >> 8) as u8,
+            lanes_epoch,
             loss,
             epoch: Epoch(epoch),
             next_epoch: Epoch(next_epoch),

@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::sys;
 
 const SESSIONS: usize = 11;
-pub(super) const HISTORY_WORDS: usize = 2 + 3 * (1 + SESSIONS);
+pub(super) const HISTORY_WORDS: usize = 1 + 3 * (1 + SESSIONS);
 
 /// How far a session has come. Each type has its own measure, which grows with every write.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -68,14 +68,14 @@ impl History {
         let mut words = [0; HISTORY_WORDS];
         words[0] = self.home;
         let sessions = [&self.ahead].into_iter().chain(&self.sessions);
-        for (words, session) in words[2..].as_chunks_mut().0.iter_mut().zip(sessions) {
+        for (words, session) in words[1..].as_chunks_mut().0.iter_mut().zip(sessions) {
             *words = session.encode();
         }
         words
     }
 
     pub(super) fn decode(words: &[u64; HISTORY_WORDS]) -> Self {
-        let session = |index: usize| Session::decode(words[2..].as_chunks().0[index]);
+        let session = |index: usize| Session::decode(words[1..].as_chunks().0[index]);
         Self {
             home: words[0],
             ahead: session(0),

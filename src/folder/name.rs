@@ -19,6 +19,11 @@ pub(crate) enum Role {
     Bitmap = 10,
     /// Holds disk space back for the day on which the disk is full.
     Reserve = 11,
+    /// The lanes of the two young tries.
+    YoungA = 12,
+    YoungB = 13,
+    /// Says what a store's old trie holds.
+    Checkpoint = 14,
 }
 
 /// Each role's name. One that ends in a dash is followed by the file's number.
@@ -34,6 +39,9 @@ const NAMES: &[(Role, &str)] = &[
     (Role::Shard, "shard-"),
     (Role::Bitmap, "bitmap-"),
     (Role::Reserve, "RESERVE"),
+    (Role::YoungA, "young-a-"),
+    (Role::YoungB, "young-b-"),
+    (Role::Checkpoint, "CHECKPOINT"),
 ];
 
 impl Role {

@@ -2,14 +2,12 @@
 //!
 //! An insert is durable once it is in the synced journal, or in the synced lanes. A flush does
 //! the first, at a cost that follows what was inserted. A checkpoint does the second, and so frees
-//! the journal and the retired leaves.
+//! the journal and the retired leaves. That of a large index is made by its sweeper.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
-use super::journal::{self, Journal};
+use super::journal::{self, Journal, Journals};
 use super::pending::Pending;
 use crate::durable::{Durable, SyncGate};
 use crate::error::Result;
@@ -37,12 +35,11 @@ pub struct IndexStats {
 
 #[derive(Debug)]
 pub(crate) struct Engine<G> {
-    pub(crate) mapped: MappedTrie<G>,
+    pub(crate) mapped: Arc<MappedTrie<G>>,
     /// `None` in memory.
     pub(super) folder: Option<Arc<Folder>>,
     pending: Pending,
-    /// Held throughout a flush or a checkpoint.
-    pub(super) journal: Mutex<Journal>,
+    pub(super) journal: Arc<Journals>,
     gate: SyncGate,
     pub(super) options: Options,
     pub(super) recovery: Option<Recovery>,
@@ -50,12 +47,15 @@ pub(crate) struct Engine<G> {
 
 impl<G: Geometry> Engine<G> {
     pub(super) fn new(
-        mapped: MappedTrie<G>,
+        mapped: Arc<MappedTrie<G>>,
         folder: Option<Arc<Folder>>,
         options: &Options,
     ) -> Self {
-        let (pending, journal, gate) =
-            (Pending::new(options.pending_limit), Mutex::default(), SyncGate::default());
+        let (pending, journal, gate) = (
+            Pending::new(options.pending_limit),
+            Journals::new(folder.clone()).into(),
+            SyncGate::default(),
+        );
         Self { mapped, folder, pending, journal, gate, options: options.clone(), recovery: None }
     }
 
@@ -88,16 +88,15 @@ impl<G: Geometry> Engine<G> {
     fn before_insert(&self) -> Result<()> {
         let Some(folder) = &self.folder else { return Ok(()) };
         self.mapped.begin_write()?;
-        if self.mapped.needs_checkpoint() { self.free_retired(folder) } else { Ok(()) }
+        self.mapped.help_out();
+        if self.mapped.needs_sync() { self.free_retired(folder) } else { Ok(()) }
     }
 
     /// One inserting thread makes the checkpoint, and the others go on.
     #[cold]
     fn free_retired(&self, folder: &Folder) -> Result<()> {
         match self.journal.try_lock() {
-            Some(mut journal) if self.mapped.needs_checkpoint() => {
-                self.checkpoint(folder, &mut journal)
-            }
+            Some(mut journal) if self.mapped.needs_sync() => self.checkpoint(folder, &mut journal),
             _ => Ok(()),
         }
     }
@@ -111,7 +110,7 @@ impl<G: Geometry> Engine<G> {
         }
         let added: usize = pending.chunks.iter().map(Vec::len).sum();
         let len = journal.end().map_or(0, |end| end.offset) + added as u64;
-        let overdue = len > LONGEST_JOURNAL || self.mapped.checkpoint_pays(len);
+        let overdue = len > LONGEST_JOURNAL || self.mapped.needs_sync_with_journal(len);
         if !(overdue || pending.overflowed || journal.has_gap) {
             let result = journal.write(folder, &pending.chunks);
             journal.has_gap = result.is_err();
@@ -128,7 +127,7 @@ impl<G: Geometry> Engine<G> {
         journal.has_gap = true;
         // First, so that the checkpoint waits for the inserts that are forgotten here.
         drop(self.pending.drain());
-        self.mapped.checkpoint(folder, |state| state.segment = 0)?;
+        self.mapped.sync_all(folder, |state| state.segment = 0)?;
         journal.discard(folder)
     }
 
@@ -220,6 +219,7 @@ impl<G: Geometry> Durable for Engine<G> {
     }
 
     fn close(&self) -> Result<()> {
+        self.mapped.finish_sweeping();
         let Some(folder) = self.written_folder()? else { return Ok(()) };
         self.mapped.close(folder, |state| state.segment = 0)?;
         self.journal.lock().discard(folder)

@@ -1,10 +1,15 @@
 //! The journal: a segment with the pairs that were flushed since the last checkpoint.
 //!
-//! Each frame holds whole pairs, key then value. The header names the journal, so that a missing
+//! Each frame holds whole pairs, key then value. The header names the latest journal, so that a missing
 //! one is noticed. An older one that a crash brought back holds only true pairs, and does no harm.
+
+use std::sync::Arc;
+
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::error::Result;
 use crate::folder::{Folder, Role};
+use crate::mapped::Owner;
 use crate::report::{Recovery, Report};
 use crate::segment::{Appender, Position, Record, Segment};
 
@@ -14,6 +19,54 @@ pub(super) struct Journal {
     appender: Option<Appender>,
     /// Some pending pairs are in neither the journal nor memory: only a checkpoint will do.
     pub(super) has_gap: bool,
+    /// The checkpoint that is under way has all pairs of the journals up to this number.
+    superseded: u64,
+}
+
+/// The journal, as flushes and the sweeper share it.
+#[derive(Debug)]
+pub(super) struct Journals {
+    folder: Option<Arc<Folder>>,
+    /// Held throughout a flush.
+    journal: Mutex<Journal>,
+}
+
+impl Journals {
+    pub(super) fn new(folder: Option<Arc<Folder>>) -> Self {
+        Self { folder, journal: Mutex::default() }
+    }
+
+    pub(super) fn lock(&self) -> MutexGuard<'_, Journal> {
+        self.journal.lock()
+    }
+
+    pub(super) fn try_lock(&self) -> Option<MutexGuard<'_, Journal>> {
+        self.journal.try_lock()
+    }
+}
+
+/// Flushes go on in a new journal during a checkpoint, and the earlier ones are removed after it.
+impl Owner for Journals {
+    fn begin_checkpoint(&self, freeze: &mut dyn FnMut() -> Result<()>) -> Result<bool> {
+        let mut journal = self.lock();
+        journal.appender = None;
+        journal.superseded = self.folder.as_ref().map_or(0, |folder| folder.state().segment);
+        drop(journal);
+        freeze().map(|()| true)
+    }
+
+    fn finish_checkpoint(&self) -> Result<()> {
+        let (journal, Some(folder)) = (self.lock(), &self.folder) else { return Ok(()) };
+        if (1..=journal.superseded).contains(&folder.state().segment) {
+            folder.save(|state| state.segment = 0)?;
+        }
+        remove_up_to(folder, journal.superseded)
+    }
+}
+
+fn remove_up_to(folder: &Folder, last: u64) -> Result<()> {
+    let mut numbers = folder.numbers(Role::Journal)?.into_iter().filter(|number| *number <= last);
+    numbers.try_for_each(|number| folder.remove(Role::Journal.file(number)))
 }
 
 impl Journal {
@@ -39,8 +92,7 @@ impl Journal {
     /// Removes all journals, once the header says that there is none.
     pub(super) fn discard(&mut self, folder: &Folder) -> Result<()> {
         *self = Self::default();
-        let numbers = folder.numbers(Role::Journal)?;
-        numbers.into_iter().try_for_each(|number| folder.remove(Role::Journal.file(number)))
+        remove_up_to(folder, u64::MAX)
     }
 }
 

@@ -136,7 +136,7 @@ impl<K: Pod, V: Pod> Index<K, V> {
     #[inline(always)]
     pub fn get(&self, key: &K) -> Result<Option<V>> {
         let (engine, mut value) = (self.engine.reading()?, V::zeroed());
-        if let Some(found) = engine.mapped.try_get(bytes_of(key), bytes_of_mut(&mut value)) {
+        if let Some(found) = engine.mapped.try_get_final(bytes_of(key), bytes_of_mut(&mut value)) {
             return Ok(found.then_some(value));
         }
         let mut value = V::zeroed();

@@ -29,15 +29,18 @@ impl<G: Geometry> Engine<G> {
         let mut engine = Self::new(mapped, Some(folder.clone()), options);
         let state = folder.state();
         if folder.access() == Access::Read {
-            engine.mapped.open(&folder.readable_state()?)?;
+            engine.mapped.open(&folder, &folder.readable_state()?)?;
         } else if intent == Intent::Repair {
             engine.recovery = Some(engine.recover(&folder, true)?);
         } else if state.clean {
-            engine.mapped.open(&state)?;
+            engine.mapped.open(&folder, &state)?;
         } else {
             // Creating an index is recovering one that has nothing yet.
             engine.mapped.check_after_crash(&state)?;
             engine.recovery = Some(engine.recover(&folder, false)?).filter(|_| state.pages > 0);
+        }
+        if folder.access() == Access::Write {
+            engine.mapped.start_sweeping(Some(Arc::downgrade(&engine.journal) as _));
         }
         folder.announce()?;
         Ok(engine)
@@ -50,15 +53,11 @@ impl<G: Geometry> Engine<G> {
         let synced = folder.state();
         let (mut recovery, mut report) = (Recovery::default(), Report::default());
         folder.begin_write()?;
-        let salvage = trie.salvage(&mut report)?;
+        let salvage = trie.salvage(folder, accept_loss, &mut report)?;
         recovery.torn = salvage.torn;
 
-        let (key_size, pair_size) = (trie.geometry().key_size(), trie.geometry().pair_size());
-        journal::replay(folder, &mut recovery, &mut report, |pairs| {
-            let size = pair_size.max(1);
-            let pair = |index: usize| pairs[index * size..][..pair_size].split_at(key_size);
-            trie.insert_many(pairs.len() / size, pair, |_| (), || Ok(())).map(drop)
-        })?;
+        journal::replay(folder, &mut recovery, &mut report, |it| trie.salvage_pairs(folder, it))?;
+        trie.count_salvaged(folder)?;
 
         recovery.kept = trie.len();
         recovery.lost = synced.len.saturating_sub(recovery.kept);
@@ -72,7 +71,7 @@ impl<G: Geometry> Engine<G> {
             return Err(Error::Damaged(first.clone()));
         }
         recovery.problems.append(&mut report.problems);
-        trie.finish_salvage();
+        trie.finish_salvage(folder);
         self.checkpoint(folder, &mut self.journal.lock())?;
         Ok(recovery)
     }

@@ -1,16 +1,30 @@
-//! The word after each lane's stamp, which shows whether the lanes and the header are of one age.
+//! The words after each lane's stamp, which show whether the lanes and the header are of one age.
 //!
-//! Before the lanes are synced for a close or a checkpoint, each gets that epoch. Before they are
-//! changed again, it is made odd.
+//! Before the lanes are synced, each gets the epoch of that sync. Before they are changed again, it
+//! is made odd. The control page changes in every session, also when the other pages do not, so the
+//! first lane has a second such word for the epoch of the close.
 
-use super::{Lanes, PageNo, Pages, name};
+use super::{Lanes, PageNo, Pages};
 use crate::error::Result;
-use crate::folder::{Epoch, STAMP_LEN, State};
+use crate::folder::{Epoch, STAMP_LEN};
 use crate::platform::{AtomicU64, Ordering};
 use crate::sys::File;
 
-fn changed_since(epoch: Epoch) -> u64 {
-    epoch.0 | 1
+/// What a lane says of itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Age(u64);
+
+impl Age {
+    /// It has not been through any sync.
+    pub(crate) const NEW: Self = Self(0);
+
+    pub(crate) fn synced_for(epoch: Epoch) -> Self {
+        Self(epoch.0)
+    }
+
+    pub(crate) fn changed_since(epoch: Epoch) -> Self {
+        Self(epoch.0 | 1)
+    }
 }
 
 /// Whether a lane that is not mapped has been through any epoch.
@@ -21,53 +35,25 @@ pub(super) fn was_used(lane: &File) -> Result<bool> {
 }
 
 impl Lanes {
-    fn epoch_words(&self) -> impl Iterator<Item = &AtomicU64> {
+    fn age_words(&self) -> impl Iterator<Item = &AtomicU64> {
         (0..self.mapped().count())
             .map_while(|lane| Some(&self.page(PageNo::head_of(lane))?[STAMP_LEN / 8]))
     }
 
-    fn mark(&self, word: impl FnOnce(State) -> u64) {
-        let Some(folder) = &self.folder else { return };
-        let word = word(folder.state());
-        for lane in self.epoch_words() {
-            lane.store(word, Ordering::Relaxed);
+    fn control_age_word(&self) -> Option<&AtomicU64> {
+        Some(&self.page(PageNo::head_of(0))?[STAMP_LEN / 8 + 1])
+    }
+
+    pub(crate) fn set_age(&self, age: Age) {
+        for word in self.age_words().filter(|word| word.load(Ordering::Relaxed) != age.0) {
+            word.store(age.0, Ordering::Relaxed);
         }
     }
 
-    /// Comes before every change of a page.
-    #[inline(always)]
-    pub(crate) fn begin_write(&self) -> Result<()> {
-        let Some(folder) = &self.folder else { return Ok(()) };
-        // Pairs with the store in `first_write`.
-        if self.in_use.load(Ordering::Acquire) {
-            folder.dir().check_healthy()
-        } else {
-            self.first_write()
+    pub(crate) fn set_control_age(&self, age: Age) {
+        if let Some(word) = self.control_age_word() {
+            word.store(age.0, Ordering::Relaxed);
         }
-    }
-
-    #[cold]
-    fn first_write(&self) -> Result<()> {
-        let Some(folder) = &self.folder else { return Ok(()) };
-        folder.check_writable()?;
-        self.secure()?;
-        folder.begin_write()?;
-        // Under the lock, so that a thread that is late cannot undo the mark of a checkpoint.
-        let _alone = self.reserved.lock();
-        if !self.in_use.load(Ordering::Relaxed) {
-            self.mark_in_use();
-            self.in_use.store(true, Ordering::Release);
-        }
-        Ok(())
-    }
-
-    /// Comes after a checkpoint is in the header, and before the pages that it frees are used again.
-    pub(crate) fn mark_in_use(&self) {
-        self.mark(|state| changed_since(state.epoch));
-    }
-
-    pub(crate) fn mark_next_epoch(&self) {
-        self.mark(|state| state.next_epoch.0);
     }
 
     /// Has copying tools see that the files have changed.
@@ -77,17 +63,26 @@ impl Lanes {
         }
     }
 
-    /// Fails unless each lane is as a close, or else a crash, could have left it with this header.
-    pub(crate) fn check_age(&self, state: &State) -> Result<()> {
-        let Some(folder) = &self.folder else { return Ok(()) };
-        for (lane, word) in self.epoch_words().enumerate() {
-            let word = word.load(Ordering::Relaxed);
-            let is_new = word == 0 && u64::from(PageNo::head_of(lane).0) >= state.pages;
-            let is_in_use = word == changed_since(state.epoch) || word == state.next_epoch.0;
-            if !(word == state.epoch.0 || is_new || is_in_use && !state.clean) {
-                return Err(folder.other_age(name(lane)));
-            }
+    pub(crate) fn mark_first_changed(&self) {
+        if let Some(file) = self.mapped().next().and_then(|lane| lane.file.as_ref()) {
+            file.mark_changed();
         }
-        Ok(())
+    }
+
+    /// Fails unless `fits` accepts each lane, of which it is given the first page and the age.
+    pub(crate) fn check_age(&self, fits: impl Fn(PageNo, Age) -> bool) -> Result<()> {
+        let mut ages = self.age_words().map(|word| Age(word.load(Ordering::Relaxed))).enumerate();
+        let misfit = ages.find(|(lane, age)| !fits(PageNo::head_of(*lane), *age));
+        misfit.map_or(Ok(()), |(lane, _)| self.other_age(lane))
+    }
+
+    pub(crate) fn check_control_age(&self, age: Age) -> Result<()> {
+        let fits =
+            self.control_age_word().is_some_and(|word| word.load(Ordering::Relaxed) == age.0);
+        if fits { Ok(()) } else { self.other_age(0) }
+    }
+
+    fn other_age(&self, lane: usize) -> Result<()> {
+        self.folder.as_ref().map_or(Ok(()), |folder| Err(folder.other_age(self.name(lane))))
     }
 }

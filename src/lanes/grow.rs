@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::thread;
 
 use super::age::was_used;
-use super::{Lanes, PAGE_BYTES, PageNo, Pages, STEP, bytes, name};
+use super::{Lanes, PAGE_BYTES, PageNo, Pages, STEP, bytes};
 use crate::error::{Error, Flaw, Result};
 use crate::platform::{Ordering, stripe};
 use crate::sys::{Access, Advice, File, Map};
@@ -39,6 +39,9 @@ pub(super) struct Demand {
 impl Lanes {
     /// Reserves space up to `page`, and for what is likely to follow.
     pub(super) fn grow_ahead(&self, page: PageNo) -> Result<()> {
+        if self.is_young() {
+            return self.grow(page, Ahead::RestOfStep);
+        }
         let far = PageNo(page.0.saturating_add(STEP));
         let ahead =
             if self.is_alone() { Ahead::RestOfStepInBackground } else { Ahead::RestOfStepLater };
@@ -88,7 +91,9 @@ impl Lanes {
                 to = (reached / page) as u32;
             }
             let range = from * PAGE_BYTES..bytes(to);
-            if ahead != Ahead::Nothing && !self.is_mostly_on_disk() && head >= STEP {
+            // A page that is faulted in is also written, which a young trie's few writes do not repay.
+            let faults_in = !self.is_young() && !self.is_mostly_on_disk() && head >= STEP;
+            if ahead != Ahead::Nothing && faults_in {
                 let map = lane.map.clone();
                 match ahead {
                     // It is only a hint, so nobody waits for it, and it may fail to start.
@@ -122,15 +127,18 @@ impl Lanes {
 
     /// A lane beyond those that are mapped was left by an attempt that failed, or by a later copy
     /// of the store, whose entries must not turn up here. Only a recovery takes lanes as they are.
+    /// Those of a young trie were wiped before it was used, and readers may have them mapped.
     fn open_or_create(&self, index: usize, ahead: Ahead) -> Result<Option<File>> {
         let Some(folder) = &self.folder else { return Ok(None) };
-        match folder.open_file(name(index), Access::Write) {
-            Ok(file) if ahead == Ahead::Nothing || !was_used(&file)? => return Ok(Some(file)),
+        match folder.open_file(self.name(index), Access::Write) {
+            Ok(file) if ahead == Ahead::Nothing || self.is_young() || !was_used(&file)? => {
+                return Ok(Some(file));
+            }
             Ok(_) => {}
             Err(Error::Damaged(damage)) if damage.flaw == Flaw::Missing => {}
             Err(error) => return Err(error),
         }
-        folder.publish(name(index), &[]).map(Some)
+        folder.publish(self.name(index), &[]).map(Some)
     }
 
     /// Comes before the first store to any page. A copying tool may have made holes of the pages
@@ -153,16 +161,27 @@ impl Lanes {
         Ok(())
     }
 
+    /// As [`Self::release`], but the pages are sure to hold zeros afterwards.
+    pub(crate) fn wipe(&self, from: PageNo) -> Result<()> {
+        self.give_up(from).try_for_each(|(file, range)| file.zero_from(range.start))
+    }
+
     /// Gives back the disk space of the pages from `from` on, where the system can. They stay
     /// mapped, and are reserved again before they are used.
     pub(crate) fn release(&self, from: PageNo) {
+        for (file, range) in self.give_up(from) {
+            file.release(range);
+        }
+    }
+
+    /// Forgets that the pages from `from` on are reserved, and gives their part of each file but for
+    /// its head. Nothing is reserved until the last part has been taken.
+    fn give_up(&self, from: PageNo) -> impl Iterator<Item = (&File, Range<u64>)> {
         let mut reserved = self.reserved.lock();
         *reserved = from.min(*reserved);
-        for (index, lane) in self.mapped().enumerate() {
-            let first = from.0.saturating_sub(PageNo::head_of(index).0).max(1);
-            if let Some(file) = &lane.file {
-                file.release(bytes(first) as u64..lane.map.len() as u64);
-            }
-        }
+        self.parts(from..PageNo(u32::MAX)).map(move |(file, range)| {
+            let _held = &reserved;
+            (file, range.start.max(PAGE_BYTES as u64)..range.end)
+        })
     }
 }

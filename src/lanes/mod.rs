@@ -13,11 +13,13 @@ mod root;
 mod table;
 mod words;
 
+use std::ops::Range;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
+pub(crate) use age::Age;
 use grow::{Ahead, Demand};
 pub(crate) use page::{Address, PAGE_BYTES, Page, PageNo, acquire};
 pub(crate) use pages::Pages;
@@ -43,6 +45,8 @@ pub(crate) struct Lanes {
     anchor: Anchor,
     /// `None` in memory.
     folder: Option<Arc<Folder>>,
+    /// What the files are: those of an old trie or a log's table, or those of a young trie.
+    role: Role,
     /// What the lanes take of the folder's memory.
     charge: Option<Charge>,
     /// Owns what the table and the anchor point into.
@@ -52,8 +56,6 @@ pub(crate) struct Lanes {
     demand: Mutex<Demand>,
     /// The pages that were there at open have been given disk space again.
     secured: AtomicBool,
-    /// The lanes say that they have changed since the last epoch.
-    in_use: AtomicBool,
 }
 
 #[derive(Debug)]
@@ -63,8 +65,10 @@ struct Lane {
     _paging: Arc<LanePaging>,
 }
 
-fn name(lane: usize) -> FileName {
-    Role::Lane.file(lane as u64)
+impl Lane {
+    fn sync(&self) -> Result<()> {
+        self.file.as_ref().map_or(Ok(()), |file| self.map.sync(file))
+    }
 }
 
 fn bytes(pages: u32) -> usize {
@@ -73,7 +77,7 @@ fn bytes(pages: u32) -> usize {
 
 impl Lanes {
     /// Lanes in `folder`, or in memory. None is mapped yet.
-    pub(crate) fn new(folder: Option<Arc<Folder>>) -> Self {
+    pub(crate) fn new(folder: Option<Arc<Folder>>, role: Role) -> Self {
         let (maps, reserved) = (Default::default(), Mutex::new(PageNo::head_of(0)));
         Self {
             table: Table::new(),
@@ -84,8 +88,21 @@ impl Lanes {
             reserved,
             demand: Mutex::default(),
             secured: false.into(),
-            in_use: false.into(),
+            role,
         }
+    }
+
+    fn name(&self, lane: usize) -> FileName {
+        self.role.file(lane as u64)
+    }
+
+    fn is_young(&self) -> bool {
+        self.role != Role::Lane
+    }
+
+    /// Whether the folder has any of the files.
+    pub(crate) fn exist(&self) -> Result<bool> {
+        self.folder.as_ref().map_or(Ok(false), |it| Ok(!it.numbers(self.role)?.is_empty()))
     }
 
     /// Maps the lanes as they are, and fails unless they hold all pages below `synced`.
@@ -109,7 +126,7 @@ impl Lanes {
             let (lane, len) = match self.maps[index].get() {
                 Some(lane) => (lane, lane.file.as_ref().map_or(Ok(0), File::len)?),
                 None => {
-                    let file = match folder.open_file(name(index), folder.access()) {
+                    let file = match folder.open_file(self.name(index), folder.access()) {
                         Err(Error::Damaged(damage)) if damage.flaw == Flaw::Missing => break,
                         file => file?,
                     };
@@ -147,17 +164,27 @@ impl Lanes {
     fn mend_stamps(&self, report: &mut Report) -> Result<Option<PageNo>> {
         let Some(folder) = &self.folder else { return Ok(None) };
         *self.reserved.lock() = PageNo::head_of(0);
-        let mut last = None;
-        for number in folder.numbers(Role::Lane)? {
+        let (mut last, mut next) = (None, 0);
+        for number in folder.numbers(self.role)? {
             let index = number as usize;
             // Beyond a gap only a sound stamp counts, or a stray name could reserve terabytes.
-            let follows = index == last.map_or(0, |(last, _)| last + 1);
-            let stamped = || Report::default().note(folder.open_file(name(index), Access::Read));
+            let follows = index == next;
+            let stamped =
+                || Report::default().note(folder.open_file(self.name(index), Access::Read));
             if index >= LANES || !follows && stamped()?.is_none() {
                 continue;
             }
-            let file = folder.open_for_repair(name(index), Access::Write, report)?;
-            last = Some((index, file.len()?));
+            let file = folder.open_for_repair(self.name(index), Access::Write, report)?;
+            // A young trie's files keep the length of its largest life.
+            let len = if self.is_young() {
+                file.data_end()?.next_multiple_of(PAGE_BYTES as u64)
+            } else {
+                file.len()?
+            };
+            if !self.is_young() || len > PAGE_BYTES as u64 {
+                last = Some((index, len));
+            }
+            next = index + 1;
         }
         Ok(last.map(|(index, len)| {
             let head = PageNo::head_of(index).0;
@@ -203,7 +230,34 @@ impl Lanes {
                 file.start_writing(0..lane.map.len() as u64);
             }
         }
-        self.mapped().try_for_each(|lane| lane.file.as_ref().map_or(Ok(()), |f| lane.map.sync(f)))
+        self.mapped().try_for_each(Lane::sync)
+    }
+
+    /// The same for the first lane, which has the control page.
+    pub(crate) fn sync_first(&self) -> Result<()> {
+        self.mapped().take(1).try_for_each(Lane::sync)
+    }
+
+    /// The files that hold `pages`, each with its part of them in bytes.
+    fn parts(&self, pages: Range<PageNo>) -> impl Iterator<Item = (&File, Range<u64>)> {
+        self.mapped().enumerate().filter_map(move |(index, lane)| {
+            let head = PageNo::head_of(index).0;
+            let [start, end] = [pages.start, pages.end]
+                .map(|it| bytes(it.0.saturating_sub(head).min(head)) as u64);
+            Some((lane.file.as_ref()?, start..end)).filter(|_| start < end)
+        })
+    }
+
+    /// Sends the changes in `pages` on their way to the disk.
+    pub(crate) fn start_writing(&self, pages: Range<PageNo>) {
+        for (file, range) in self.parts(pages) {
+            file.start_writing(range);
+        }
+    }
+
+    /// Waits until the disk has taken them. Only a sync makes them durable.
+    pub(crate) fn finish_writing(&self, pages: Range<PageNo>) -> Result<()> {
+        self.parts(pages).try_for_each(|(file, range)| file.finish_writing(range))
     }
 
     /// Has the next sync write every page, also those that a failed sync left marked as written.
@@ -221,7 +275,7 @@ impl Lanes {
     pub(crate) fn verify(&self, report: &mut Report) -> Result<()> {
         let Some(folder) = &self.folder else { return Ok(()) };
         (0..self.mapped().count()).try_for_each(|index| {
-            report.note(folder.open_file(name(index), Access::Read)).map(drop)
+            report.note(folder.open_file(self.name(index), Access::Read)).map(drop)
         })
     }
 }
@@ -267,7 +321,7 @@ impl Pages for Lanes {
     #[cold]
     fn damage(&self, at: Address, flaw: Flaw) -> Error {
         let (lane, index) = at.page.locate();
-        let path = self.folder.as_ref().map_or("memory".into(), |f| f.path_of(name(lane)));
+        let path = self.folder.as_ref().map_or("memory".into(), |f| f.path_of(self.name(lane)));
         flaw.at(path, (index * PAGE_BYTES) as u64 + u64::from(at.word) * 8)
     }
 
@@ -278,7 +332,7 @@ impl Pages for Lanes {
 
     #[inline(always)]
     fn is_mostly_on_disk(&self) -> bool {
-        self.folder.as_ref().is_some_and(|folder| !folder.budget().lanes_fit())
+        !self.is_young() && self.folder.as_ref().is_some_and(|folder| !folder.budget().lanes_fit())
     }
 
     fn read_ahead(&self, page: PageNo) {

@@ -1,7 +1,8 @@
 //! Which pages the system is asked to handle 2 MiB at a time, and which singly.
 //!
 //! Huge pages spare a lookup most of its TLB miss. But the system reads them and writes them back
-//! whole, so the store's [`Plan`] says how many it may have. The rest of the lanes get small pages.
+//! whole, so the store's [`Plan`] says how many it may have. The rest of the lanes get small pages,
+//! and so does a young trie, which is written to a little at a time.
 
 use std::sync::Arc;
 
@@ -23,11 +24,13 @@ fn first_small(plan: Plan) -> PageNo {
 pub(super) struct LanePaging {
     map: Arc<Map>,
     head: PageNo,
+    is_young: bool,
 }
 
 impl Paged for LanePaging {
     fn follow(&self, plan: Plan) {
-        let huge = bytes(first_small(plan).0.saturating_sub(self.head.0).min(self.head.0));
+        let first_small = if self.is_young { PageNo(0) } else { first_small(plan) };
+        let huge = bytes(first_small.0.saturating_sub(self.head.0).min(self.head.0));
         if huge >= bytes(STEP) {
             self.map.advise(Advice::Huge, 0..huge);
         }
@@ -42,12 +45,19 @@ impl Paged for LanePaging {
 
 impl Lanes {
     fn first_small(&self) -> PageNo {
+        if self.is_young() {
+            return PageNo(0);
+        }
         first_small(self.folder.as_ref().map_or(Plan::UNLIMITED, |folder| folder.budget().plan()))
     }
 
     /// For a lane that has just been mapped.
     pub(super) fn choose_paging(&self, index: usize, map: &Arc<Map>) -> Arc<LanePaging> {
-        let paging = Arc::new(LanePaging { map: map.clone(), head: PageNo::head_of(index) });
+        let paging = Arc::new(LanePaging {
+            map: map.clone(),
+            head: PageNo::head_of(index),
+            is_young: self.is_young(),
+        });
         match &self.folder {
             Some(folder) => folder.budget().add(&paging),
             None => paging.follow(Plan::UNLIMITED),
@@ -61,6 +71,24 @@ impl Lanes {
         if let Some(lane) = self.maps[lane].get() {
             let start = index * PAGE_BYTES;
             lane.map.advise(Advice::WillNeed, start..start + bytes(count));
+        }
+    }
+
+    /// Starts reading `pages`, which are in order. Those that lie close together are read in one run.
+    pub(crate) fn fetch_all(&self, pages: impl Iterator<Item = PageNo>) {
+        const WIDEST_GAP: u32 = 4;
+        let first_small = self.first_small();
+        let mut pages = pages.filter(|page| *page >= first_small).peekable();
+        while let Some(first) = pages.next() {
+            let mut last = first;
+            while let Some(next) = pages.next_if(|next| {
+                (last.0..=last.0.saturating_add(WIDEST_GAP)).contains(&next.0)
+                    && next.0 - first.0 < SCAN_RUN
+                    && next.locate().0 == first.locate().0
+            }) {
+                last = next;
+            }
+            self.fetch(first, last.0 - first.0 + 1);
         }
     }
 
@@ -103,6 +131,9 @@ mod tests {
             first_small(plan) < first_small(Plan::UNLIMITED),
             counters.contains("nr_dirty_threshold")
         );
-        assert_eq!(Lanes::new(None).first_small(), first_small(Plan::UNLIMITED));
+        assert_eq!(
+            Lanes::new(None, crate::folder::Role::Lane).first_small(),
+            first_small(Plan::UNLIMITED)
+        );
     }
 }

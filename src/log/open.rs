@@ -29,7 +29,7 @@ impl Disk {
         let writer = Writer { number: 0, appender: None, next: 0, shown: Position::START };
         let mut disk = Self {
             segments: Segments::new(&folder, size),
-            positions: Positions(Lanes::new(Some(folder.clone()))),
+            positions: Positions(Lanes::new(Some(folder.clone()), Role::Lane)),
             known: None,
             scanned: Mutex::default(),
             writer: Mutex::new(writer),

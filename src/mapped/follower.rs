@@ -1,5 +1,5 @@
 //! Reading a trie that another process writes. A read may have to run again: after mapping new
-//! lanes, or because the root moved or the trie was rebuilt under it.
+//! lanes, or because a root moved, the lineup changed or the trie was rebuilt under it.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -9,12 +9,13 @@ use parking_lot::Mutex;
 
 use crate::error::Result;
 use crate::folder::Folder;
-use crate::lanes::{Lanes, PageNo, Pages};
-use crate::trie::{Era, Geometry, Trie};
+use crate::generations::{Generations, Lineup};
+use crate::lanes::{Lanes, Pages};
+use crate::trie::{Era, Geometry};
 
 #[derive(Debug)]
 pub(super) struct Follower {
-    pub(super) folder: Arc<Folder>,
+    folder: Arc<Folder>,
     /// The settled era whose root this handle has adopted. Odd while it has none.
     era: AtomicU64,
     /// Keeps one thread's root from being paired with another's era.
@@ -24,8 +25,14 @@ pub(super) struct Follower {
 /// Whether a read that began with the root of `era` met no rebuild and no other root. It is asked
 /// beforehand too: an old root may lie in a hole, which a full tmpfs cannot even read.
 #[inline(always)]
-pub(super) fn has_lasted(trie: &Trie<Lanes, impl Geometry>, era: Era) -> bool {
-    !era.is_rebuilding() && trie.era() == era
+pub(super) fn has_lasted(trie: &Generations<Lanes, impl Geometry>, era: Era) -> bool {
+    !era.is_rebuilding() && trie.era(trie.lineup()) == era
+}
+
+/// Grows when more pages of the tries in `lineup` are mapped.
+fn mapped_pages(trie: &Generations<Lanes, impl Geometry>, lineup: Lineup) -> u64 {
+    let young = trie.young_in(lineup).map(|young| young.pages());
+    young.chain([trie.old().pages()]).map(|lanes| u64::from(lanes.end().0)).sum()
 }
 
 impl Follower {
@@ -43,15 +50,15 @@ impl Follower {
     #[inline(always)]
     pub(super) fn read<G: Geometry, T>(
         &self,
-        trie: &Trie<Lanes, G>,
-        mut read: impl FnMut(&Trie<Lanes, G>) -> T,
+        trie: &Generations<Lanes, G>,
+        mut read: impl FnMut(&Generations<Lanes, G>) -> T,
         is_sound: impl Fn(&T) -> bool,
     ) -> Result<T> {
         loop {
             if !has_lasted(trie, self.era()) {
                 self.catch_up(trie)?;
             }
-            let (era, end) = (self.era(), trie.pages().end());
+            let (era, end) = (self.era(), mapped_pages(trie, trie.lineup()));
             let result = read(trie);
             if has_lasted(trie, era) && is_sound(&result) || self.catch_up(trie)? == (era, end) {
                 return Ok(result);
@@ -59,28 +66,51 @@ impl Follower {
         }
     }
 
-    /// Takes in the writer's new lanes and root, and returns the era and the end that hold now.
+    /// Takes in the writer's new lanes, roots and lineup. Returns the era that holds now, and the
+    /// pages that are mapped.
     #[cold]
-    fn catch_up(&self, trie: &Trie<Lanes, impl Geometry>) -> Result<(Era, PageNo)> {
-        let _alone = self.adopting.lock();
+    fn catch_up(&self, trie: &Generations<Lanes, impl Geometry>) -> Result<(Era, u64)> {
+        let (_alone, old) = (self.adopting.lock(), trie.old());
         loop {
             // A writer who is past its recovery rebuilds only to update a backup.
-            let era = trie.era();
-            if era.is_rebuilding() {
-                if !self.folder.has_writer()? && trie.era() == era {
+            let old_era = old.era();
+            if old_era.is_rebuilding() {
+                if !self.folder.has_writer()? && old.era() == old_era {
                     return Err(self.folder.needs_recovery());
                 }
                 std::thread::sleep(Duration::from_millis(1));
                 continue;
             }
-            trie.pages().follow()?;
-            match trie.adopt_root() {
-                Ok(()) => self.era.store(era.0, Ordering::Release),
-                // The root may have moved into pages that are newer still.
-                Err(_) if trie.pages().follow()? || trie.era() != era => continue,
+            let lineup = trie.shared_lineup()?;
+            let follow = || {
+                old.pages().follow()?;
+                trie.young_in(lineup).try_for_each(|young| young.pages().follow().map(drop))?;
+                Ok((trie.era(lineup), mapped_pages(trie, lineup)))
+            };
+            let before: Result<_> = follow();
+            let adopted = trie.young_in(lineup).try_for_each(|young| {
+                // A young trie is rebuilt only while it is out of use, or with the old one.
+                if young.era().is_rebuilding() {
+                    Err(young.control_damage())
+                } else {
+                    young.adopt_root()
+                }
+            });
+            let adopted = adopted.and_then(|()| old.adopt_root());
+            if old.era() != old_era {
+                continue;
+            }
+            let before = before?;
+            match adopted {
+                Ok(()) => {
+                    trie.adopt_lineup(lineup);
+                    self.era.store(before.0.0, Ordering::Release);
+                    return Ok(before);
+                }
+                // A root may have moved into pages that are newer still.
+                Err(_) if follow()? != before => {}
                 Err(error) => return Err(error),
             }
-            return Ok((era, trie.pages().end()));
         }
     }
 }

@@ -1,154 +1,143 @@
-//! [`MappedTrie`]: opening it, reading and writing single keys, and making it durable.
+//! [`MappedTrie`], and its lookups.
 
-use std::sync::Arc;
-use std::sync::atomic::{Ordering, fence};
+use std::sync::atomic::{AtomicBool, Ordering, fence};
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
 
 use super::follower::{Follower, has_lasted};
+use super::policy::Policy;
+use super::schedule::Schedule;
 use crate::error::{Error, Result};
-use crate::folder::{Folder, State};
-use crate::lanes::{Lanes, PageNo, Pages, acquire};
-use crate::report::Report;
+use crate::folder::{Folder, Role};
+use crate::generations::{Generations, Side};
+use crate::lanes::{Lanes, acquire};
 use crate::sys::{self, Access};
-use crate::trie::{Geometry, Reuse, Salvage, Saved, Seeds, Trie};
+use crate::trie::{FLIGHT, Geometry, Reuse, Seeds, Trie};
 
 #[derive(Debug)]
 pub(crate) struct MappedTrie<G> {
-    pub(super) trie: Trie<Lanes, G>,
+    pub(super) generations: Generations<Lanes, G>,
     /// Set where another process may be writing.
-    follower: Option<Follower>,
+    pub(super) follower: Option<Follower>,
+    /// `None` in memory.
+    pub(super) folder: Option<Arc<Folder>>,
+    /// The pages are the only copy of some entries, and are salvaged after a crash.
+    pub(super) is_salvaged: bool,
+    /// The files are ready to be written to.
+    pub(super) in_use: AtomicBool,
+    /// Held while the lineup changes, and while the header is told of the lanes.
+    pub(super) old: Mutex<OldState>,
+    /// Held throughout a round of the sweeper. It has the side that is empty and ready for use.
+    pub(super) rounds: Mutex<Option<Side>>,
+    pub(super) schedule: Schedule,
+    pub(super) this: Weak<Self>,
+}
+
+/// What is known of the old trie's files.
+#[derive(Debug, Default)]
+pub(super) struct OldState {
+    /// The header does not have the free pages of a settled trie, so they have yet to be found.
+    pub(super) lacks_free_pages: bool,
+    /// It may have direct writes that no sync has covered.
+    pub(super) has_unsynced_writes: bool,
+    /// It has had direct writes since the last round began, so that cannot end in a checkpoint.
+    pub(super) has_later_writes: bool,
 }
 
 impl<G: Geometry> MappedTrie<G> {
-    pub(crate) fn in_memory(geometry: G) -> Result<Self> {
-        let trie = Trie::new(Lanes::new(None), geometry, Seeds(sys::random()?), Reuse::AtOnce);
-        trie.clear()?;
-        trie.set_rebuilding(false);
-        Ok(Self { trie, follower: None })
+    pub(crate) fn in_memory(geometry: G) -> Result<Arc<Self>> {
+        let mapped = Self::in_folder(None, geometry, Seeds(sys::random()?), Reuse::AtOnce);
+        mapped.old().clear()?;
+        mapped.old().set_rebuilding(false);
+        Ok(mapped)
     }
 
     /// Maps nothing yet: [`Self::open`] or a rebuild follows.
-    pub(crate) fn new(folder: &Arc<Folder>, geometry: G, reuse: Reuse) -> Self {
-        let lanes = Lanes::new(Some(folder.clone()));
-        let trie = Trie::new(lanes, geometry, Seeds(folder.identity().seeds), reuse);
-        Self { trie, follower: (folder.access() == Access::Read).then(|| Follower::new(folder)) }
+    pub(crate) fn new(folder: &Arc<Folder>, geometry: G, reuse: Reuse) -> Arc<Self> {
+        Self::in_folder(Some(folder), geometry, Seeds(folder.identity().seeds), reuse)
     }
 
-    /// Opens the trie as a clean close, or a live writer, has left it.
-    pub(crate) fn open(&self, state: &State) -> Result<()> {
-        let (lanes, end) = (self.trie.pages(), PageNo(state.pages as u32));
-        lanes.open(end)?;
-        let of_one_age = if state.clean { lanes.check_age(state) } else { Ok(()) };
-        let miscounted = state.clean && self.trie.len() != state.len;
-        if let Some(Follower { folder, .. }) = &self.follower {
-            // A writer who came meanwhile explains both.
-            if (miscounted || of_one_age.is_err()) && folder.read_state()? == *state {
-                return of_one_age.and(Err(self.trie.count_damage()));
-            }
-            return Ok(());
-        }
-        of_one_age?;
-        self.trie.resume(Saved { end, words: state.allocator })?;
-        if miscounted || self.trie.era().is_rebuilding() {
-            lanes.secure()?;
-            self.trie.set_len(state.len);
-            self.trie.set_rebuilding(false);
-        }
-        Ok(())
+    fn in_folder(
+        folder: Option<&Arc<Folder>>,
+        geometry: G,
+        seeds: Seeds,
+        reuse: Reuse,
+    ) -> Arc<Self> {
+        let [old, young @ ..] =
+            [Role::Lane, Role::YoungA, Role::YoungB].map(|role| Lanes::new(folder.cloned(), role));
+        Arc::new_cyclic(|this| Self {
+            generations: Generations::new(old, young, geometry, seeds, reuse),
+            follower: folder.filter(|it| it.access() == Access::Read).map(Follower::new),
+            folder: folder.cloned(),
+            is_salvaged: reuse == Reuse::AfterCheckpoint,
+            in_use: false.into(),
+            old: Mutex::default(),
+            rounds: Mutex::default(),
+            schedule: Schedule::default(),
+            this: this.clone(),
+        })
     }
 
-    /// Comes before every change of the trie.
     #[inline(always)]
-    pub(crate) fn begin_write(&self) -> Result<()> {
-        self.trie.pages().begin_write()
+    pub(super) fn old(&self) -> &Trie<Lanes, G> {
+        self.generations.old()
     }
 
-    /// For a trie that is derived data: opens it as a clean close has left it, and says whether
-    /// that worked. If not, [`Self::start_over`] follows.
-    pub(crate) fn open_derived(&self, state: &State) -> Result<bool> {
-        match state.clean.then(|| self.open(state)) {
-            None | Some(Err(Error::Damaged(_))) => Ok(false),
-            Some(opened) => opened.map(|()| true),
+    pub(super) fn policy(&self, folder: &Folder) -> Policy {
+        Policy {
+            len: self.old().len(),
+            old_pages: self.old().usage().spanned,
+            slots: self.generations.young(Side::A).geometry().slots() as u64,
+            memory: folder.budget().working_memory(),
+            dirty_limit: sys::dirty_limit().unwrap_or(u64::MAX),
+            huge_bytes: folder.budget().plan().huge_bytes,
         }
-    }
-
-    /// Empties the trie, and keeps readers out until [`Self::finish_rebuild`].
-    pub(crate) fn start_over(&self) -> Result<()> {
-        self.trie.pages().open_to_overwrite()?;
-        self.begin_write()?;
-        self.trie.clear()
-    }
-
-    /// Gives back the pages that removals have emptied, if less than `fill` of all slots is in use.
-    /// The caller keeps writers out, except during `pause`.
-    pub(crate) fn shrink(&self, fill: f64, pause: impl FnMut()) -> Result<()> {
-        let slots = |pages: u64| (pages.saturating_sub(16) * self.geometry().slots() as u64) as f64;
-        if self.len() as f64 >= slots(self.trie.usage().spanned) * fill {
-            return Ok(());
-        }
-        self.begin_write()?;
-        self.trie.pages().release(self.trie.shrink(pause)?);
-        Ok(())
-    }
-
-    /// Keeps readers out while the trie is changed in ways that they must not see.
-    pub(crate) fn begin_rebuild(&self) -> Result<()> {
-        self.begin_write()?;
-        self.trie.set_rebuilding(true);
-        Ok(())
-    }
-
-    pub(crate) fn finish_rebuild(&self) {
-        self.trie.set_rebuilding(false);
-    }
-
-    /// Fails unless the lanes are as a crash can have left them.
-    pub(crate) fn check_after_crash(&self, state: &State) -> Result<()> {
-        self.trie.pages().open(PageNo(state.pages as u32))?;
-        self.trie.pages().check_age(state)
-    }
-
-    /// Rebuilds a trie whose values never change from whatever its pages hold.
-    /// [`Self::finish_salvage`] follows, and then a checkpoint.
-    pub(crate) fn salvage(&self, report: &mut Report) -> Result<Salvage> {
-        self.trie.pages().open_all(report)?;
-        self.begin_write()?;
-        if self.is_syncing() {
-            self.trie.pages().touch_all();
-        }
-        self.trie.salvage()
-    }
-
-    pub(crate) fn finish_salvage(&self) {
-        self.trie.scrub();
-        self.finish_rebuild();
     }
 
     #[inline(always)]
     pub(crate) fn geometry(&self) -> G {
-        self.trie.geometry()
+        self.old().geometry()
     }
 
     #[inline(always)]
     pub(crate) fn seeds(&self) -> Seeds {
-        self.trie.seeds()
+        self.old().seeds()
     }
 
     /// Tries the short way of a lookup. If it gives nothing, [`Self::get`] has the answer.
     #[inline(always)]
     pub(crate) fn try_get(&self, key: &[u8], value: &mut [u8]) -> Option<bool> {
+        self.try_read(
+            #[inline(always)]
+            || self.generations.try_get(key, value),
+        )
+    }
+
+    /// The same for a trie whose values never change.
+    #[inline(always)]
+    pub(crate) fn try_get_final(&self, key: &[u8], value: &mut [u8]) -> Option<bool> {
+        self.try_read(
+            #[inline(always)]
+            || self.generations.try_get_final(key, value),
+        )
+    }
+
+    #[inline(always)]
+    fn try_read(&self, read: impl FnOnce() -> Option<bool>) -> Option<bool> {
         let era = self.follower.as_ref().map(Follower::era);
-        let lasts = || era.is_none_or(|era| has_lasted(&self.trie, era));
-        lasts().then(|| self.trie.try_get(key, value))?.filter(|_| lasts())
+        let lasts = || era.is_none_or(|era| has_lasted(&self.generations, era));
+        lasts().then(read)?.filter(|_| lasts())
     }
 
     #[cold]
     #[inline(never)]
     pub(crate) fn get(&self, key: &[u8], value: &mut [u8]) -> Result<bool> {
-        self.read(|trie| trie.get(key, value))
+        self.read(|generations| generations.get(key, value))
     }
 
-    /// Looks up `count` keys, in chunks: a reader in another
-    /// process may have to repeat one, and a long one could never keep up with the writer.
+    /// Where values never change: looks up `count` keys, in chunks. A reader in another process may
+    /// have to repeat one, and a long one could never keep up with the writer.
     #[inline(always)]
     pub(crate) fn get_many<'a, T>(
         &self,
@@ -159,18 +148,13 @@ impl<G: Geometry> MappedTrie<G> {
         const CHUNK: usize = 1024;
         let mut values = Vec::with_capacity(count);
         for first in (0..count).step_by(CHUNK) {
-            self.read(|trie| {
+            self.read(|generations| {
                 values.truncate(first);
-                let answer = |value: Option<&[u8]>| values.push(value.map(&decode));
-                trie.get_many(CHUNK.min(count - first), |index| key(first + index), answer)
+                let key = |index| key(first + index);
+                generations.get_many(CHUNK.min(count - first), key, &mut values, &decode)
             })?;
         }
         Ok(values)
-    }
-
-    #[inline(always)]
-    pub(super) fn read<T>(&self, read: impl FnMut(&Trie<Lanes, G>) -> Result<T>) -> Result<T> {
-        self.read_until(read, Result::is_ok)?
     }
 
     /// Makes `values` all values under `key`, in the order of the search.
@@ -180,52 +164,34 @@ impl<G: Geometry> MappedTrie<G> {
         values: &mut Vec<T>,
         decode: impl Fn(&[u8]) -> T,
     ) -> Result<()> {
-        self.read(|trie| trie.get_all(key, values, &decode))
+        self.read(|generations| generations.get_all(key, values, &decode))
     }
 
-    /// Starts loading what changes of up to [`FLIGHT`](super::FLIGHT) keys will touch.
+    /// Starts loading what changes of up to [`FLIGHT`] keys will touch.
     pub(crate) fn prefetch<K: AsRef<[u8]>>(&self, keys: impl Iterator<Item = K>) {
-        self.trie.prepare(keys);
+        let hashes: arrayvec::ArrayVec<_, FLIGHT> =
+            keys.take(FLIGHT).map(|key| self.old().hash(key.as_ref())).collect();
+        self.generations.prepare(&hashes);
     }
 
-    /// As [`Trie::insert`].
     #[inline(always)]
-    pub(crate) fn insert(
+    pub(super) fn read<T>(
         &self,
-        key: &[u8],
-        value: &[u8],
-        existing: &mut [u8],
-        written: impl Fn(&[u8]),
-    ) -> Result<bool> {
-        self.trie.insert(key, value, existing, written)
+        read: impl FnMut(&Generations<Lanes, G>) -> Result<T>,
+    ) -> Result<T> {
+        self.read_until(read, Result::is_ok)?
     }
 
-    /// As [`Trie::insert_many`].
     #[inline(always)]
-    pub(crate) fn insert_many<'a>(
+    pub(super) fn read_until<T>(
         &self,
-        count: usize,
-        pair: impl Fn(usize) -> (&'a [u8], &'a [u8]),
-        written: impl Fn(&[u8]),
-        between: impl Fn() -> Result<()>,
-    ) -> Result<u64> {
-        self.trie.insert_many(count, pair, written, between)
-    }
-
-    /// Under `key`, takes the value `old` away and adds `new`, in one step.
-    #[inline]
-    pub(crate) fn replace(&self, key: &[u8], old: Option<&[u8]>, new: Option<&[u8]>) -> Result<()> {
-        self.trie.replace(key, old, new).map(drop)
-    }
-
-    /// As [`Self::replace`]. It cannot fail for lack of disk after [`Self::spare_a_page`].
-    pub(crate) fn replace_in_place(&self, key: &[u8], old: &[u8], new: &[u8]) -> Result<()> {
-        self.trie.replace_in_place(key, old, new).map(drop)
-    }
-
-    pub(crate) fn spare_a_page(&self) -> Result<()> {
-        self.begin_write()?;
-        self.trie.spare_a_page()
+        mut read: impl FnMut(&Generations<Lanes, G>) -> T,
+        is_sound: impl Fn(&T) -> bool,
+    ) -> Result<T> {
+        match &self.follower {
+            Some(follower) => follower.read(&self.generations, read, is_sound),
+            None => Ok(read(&self.generations)),
+        }
     }
 
     /// One of the words that the trie's owner shares with its readers. The first fence keeps a
@@ -233,13 +199,13 @@ impl<G: Geometry> MappedTrie<G> {
     #[inline(always)]
     pub(crate) fn shared(&self, index: usize) -> u64 {
         fence(Ordering::Acquire);
-        self.trie.shared(index).map_or(0, acquire)
+        self.old().shared(index).map_or(0, acquire)
     }
 
     /// Whoever sees a later change of the trie sees this too. It follows [`Self::begin_write`] or
     /// [`Self::secure`].
     pub(crate) fn share(&self, index: usize, value: u64) {
-        if let Some(word) = self.trie.shared(index) {
+        if let Some(word) = self.old().shared(index) {
             word.store(value, Ordering::Release);
         }
         fence(Ordering::Release);
@@ -247,107 +213,25 @@ impl<G: Geometry> MappedTrie<G> {
 
     /// Makes the pages safe to store to, and leaves the store clean.
     pub(crate) fn secure(&self) -> Result<()> {
-        self.trie.pages().secure()
+        self.old().pages().secure()
     }
 
     /// Differs after each rebuild, and whenever the root has moved.
     pub(crate) fn era(&self) -> u64 {
-        self.trie.era().0
+        self.old().era().0
+    }
+
+    pub(crate) fn len(&self) -> u64 {
+        if self.follower.is_some() { self.old().followed_len() } else { self.old().len() }
     }
 
     /// A number of entries that are all in their pages.
     pub(crate) fn settled_len(&self) -> u64 {
-        self.trie.settled_len()
+        self.old().settled_len()
     }
 
     /// The error for a count that cannot be right.
     pub(crate) fn count_damage(&self) -> Error {
-        self.trie.count_damage()
-    }
-
-    #[inline(always)]
-    pub(super) fn read_until<T>(
-        &self,
-        mut read: impl FnMut(&Trie<Lanes, G>) -> T,
-        is_sound: impl Fn(&T) -> bool,
-    ) -> Result<T> {
-        match &self.follower {
-            Some(follower) => follower.read(&self.trie, read, is_sound),
-            None => Ok(read(&self.trie)),
-        }
-    }
-
-    pub(crate) fn len(&self) -> u64 {
-        if self.follower.is_some() { self.trie.followed_len() } else { self.trie.len() }
-    }
-
-    /// Whether retired pages alone call for a checkpoint. It is one load.
-    #[inline(always)]
-    pub(crate) fn needs_checkpoint(&self) -> bool {
-        self.trie.is_overdue()
-    }
-
-    /// Whether a checkpoint is worth its cost if it also frees `other_bytes`.
-    pub(crate) fn checkpoint_pays(&self, other_bytes: u64) -> bool {
-        self.trie.usage().is_overdue(other_bytes)
-    }
-
-    /// Syncs all entries, says so in the header with the owner's `change`, and frees retired pages.
-    pub(crate) fn checkpoint(
-        &self,
-        folder: &Folder,
-        change: impl FnOnce(&mut State),
-    ) -> Result<()> {
-        // In this order: what was counted lies in leaves that now become old.
-        let len = self.trie.settled_len();
-        let end = self.trie.begin_checkpoint();
-        self.sync()?;
-        folder.save(|state| {
-            (state.len, state.pages, state.epoch) = (len, end.0.into(), state.next_epoch);
-            change(state);
-        })?;
-        self.trie.pages().mark_in_use();
-        self.trie.finish_checkpoint();
-        Ok(())
-    }
-
-    /// Whether a sync began and was not seen to succeed. After a failure the system takes pages
-    /// for written that never reached the disk, so a recovery has to touch them.
-    pub(crate) fn is_syncing(&self) -> bool {
-        self.trie.is_syncing()
-    }
-
-    /// Runs a sync of mapped files under that flag.
-    pub(crate) fn syncing(&self, sync: impl FnOnce() -> Result<()>) -> Result<()> {
-        self.trie.set_syncing(true);
-        sync()?;
-        self.trie.set_syncing(false);
-        Ok(())
-    }
-
-    /// Makes every page durable, as the next epoch.
-    fn sync(&self) -> Result<()> {
-        let lanes = self.trie.pages();
-        lanes.mark_next_epoch();
-        let synced = self.syncing(|| lanes.sync());
-        if synced.is_err() {
-            lanes.touch_all();
-        }
-        synced
-    }
-
-    /// Syncs the trie, and marks the store clean with the owner's `change` of the header.
-    pub(crate) fn close(&self, folder: &Folder, change: impl FnOnce(&mut State)) -> Result<()> {
-        self.begin_write()?;
-        let (saved, len) = (self.trie.save_allocator(), self.trie.len());
-        if self.trie.pages().end().0 / 2 > saved.end.0 {
-            self.trie.pages().release(saved.end);
-        }
-        self.sync()?;
-        self.trie.pages().mark_changed();
-        folder.close(|state| {
-            (state.len, state.pages, state.allocator) = (len, saved.end.0.into(), saved.words);
-            change(state);
-        })
+        self.old().count_damage()
     }
 }

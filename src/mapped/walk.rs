@@ -2,9 +2,10 @@
 
 use super::trie::MappedTrie;
 use crate::error::Result;
-use crate::lanes::{PageNo, Pages};
+use crate::generations::{Ahead, Generations, Side, Young};
+use crate::lanes::{Lanes, PageNo, Pages};
 use crate::report::Report;
-use crate::trie::{Cursor, Geometry, Step, Trie};
+use crate::trie::{Cursor, Geometry, Step, Survey, Trie};
 
 /// The size and shape of a trie.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -25,21 +26,46 @@ pub struct TrieStats {
 impl<G: Geometry> MappedTrie<G> {
     /// The trie a leaf at a time.
     fn steps(&self, thorough: bool) -> impl Iterator<Item = Step> + '_ {
-        let mut next = Some(Cursor::START);
+        let (mut next, mut lead, mut ahead) =
+            (Some(Cursor::START), Some(Cursor::START), Ahead::default());
         (0..=u32::MAX).map_while(move |taken| {
             let cursor = next?;
-            self.trie.pages().fetch_for_walk(taken);
             let step = self
-                .read_until(|trie| trie.scan(cursor, thorough), |step| step.damage.is_empty())
+                .read_until(
+                    |generations| {
+                        self.read_ahead(taken, &mut lead);
+                        generations.scan(cursor, &mut ahead, thorough)
+                    },
+                    |step| step.damage.is_empty(),
+                )
                 .unwrap_or_else(|error| Step { damage: vec![error], ..Step::default() });
             next = step.next;
             Some(step)
         })
     }
 
+    /// Comes before a step of a walk. Lanes that fit in memory are read from front to back. Of
+    /// others, the leaves from `lead` on are asked for together, so that the disk reads many at once.
+    fn read_ahead(&self, taken: u32, lead: &mut Option<Cursor>) {
+        const RUN: u32 = 128;
+        let lanes = self.old().pages();
+        lanes.fetch_for_walk(taken);
+        for young in self.generations.young_in(self.generations.lineup()) {
+            young.pages().fetch_for_walk(taken);
+        }
+        if taken.is_multiple_of(RUN) && lanes.is_mostly_on_disk() {
+            for _ in 0..if taken == 0 { 2 * RUN } else { RUN } {
+                let leaf = lead.take().and_then(|cursor| self.old().survey(cursor, false).ok());
+                let Some(leaf) = leaf else { return };
+                lanes.read_ahead(leaf.page);
+                *lead = leaf.next;
+            }
+        }
+    }
+
     /// As [`Self::iter`], for a trie in which a key may have several entries. Gives each key once.
     pub(crate) fn keys(&self) -> impl Iterator<Item = Result<Vec<u8>>> + '_ {
-        let (key_size, size) = (self.trie.geometry().key_size(), self.trie.geometry().pair_size());
+        let (key_size, size) = (self.geometry().key_size(), self.geometry().pair_size());
         self.steps(false).flat_map(move |Step { pairs, damage, .. }| {
             let mut keys: Vec<_> =
                 pairs.chunks(size).map(|pair| pair[..key_size].to_vec()).collect();
@@ -54,7 +80,7 @@ impl<G: Geometry> MappedTrie<G> {
         &'a self,
         decode: impl Fn(&[u8], &[u8]) -> T + Copy + 'a,
     ) -> impl Iterator<Item = Result<T>> + 'a {
-        let (key_size, size) = (self.trie.geometry().key_size(), self.trie.geometry().pair_size());
+        let (key_size, size) = (self.geometry().key_size(), self.geometry().pair_size());
         self.steps(false).flat_map(move |Step { pairs, count, damage, .. }| {
             let pair = move |index| {
                 let (key, value) = pairs[index * size..][..size].split_at(key_size);
@@ -66,8 +92,13 @@ impl<G: Geometry> MappedTrie<G> {
 
     /// Checks every lane's stamp, every pointer and every entry. Returns the entries found.
     pub(crate) fn verify(&self, report: &mut Report) -> Result<u64> {
-        self.trie.pages().verify(report)?;
-        report.note(self.read(Trie::check_root))?;
+        self.old().pages().verify(report)?;
+        report.note(self.read(|generations| generations.old().check_root()))?;
+        report.note(self.generations.shared_lineup())?;
+        for side in self.generations.lineup().sides() {
+            self.generations.young(side).pages().verify(report)?;
+            report.note(self.read(|it| with_young(it, side, Trie::check_root).transpose()))?;
+        }
         let mut count = 0;
         for step in self.steps(true) {
             count += step.count as u64;
@@ -78,22 +109,48 @@ impl<G: Geometry> MappedTrie<G> {
 
     pub(crate) fn stats(&self) -> Result<TrieStats> {
         const SAMPLE: u64 = 2048;
-        let (len, slots) = (self.len(), self.trie.geometry().slots() as u64);
-        let stride = len / slots / SAMPLE + 1;
-        let (mut stats, mut next) = (TrieStats::default(), Some(Cursor::START));
-        while let Some(cursor) = next {
-            let leaf = self.read(|trie| trie.survey(cursor, stats.leaves % stride == 0))?;
-            if let Some(entries) = leaf.entries {
-                stats.histogram[(entries * 10 / slots).min(9) as usize] += 1;
+        let (len, mut stats, mut all_slots) = (self.len(), TrieStats::default(), 0);
+        let stride = len / self.geometry().slots() as u64 / SAMPLE + 1;
+        for side in [None, Some(Side::A), Some(Side::B)] {
+            let (lanes, slots) = match side.map(|side| self.generations.young(side)) {
+                Some(young) => (young.pages(), young.geometry().slots() as u64),
+                None => (self.old().pages(), self.geometry().slots() as u64),
+            };
+            let (mut leaves, mut pages, mut next) = (0, 0, Some(Cursor::START));
+            while let Some(cursor) = next {
+                let Some(leaf) = self.survey(side, cursor, leaves % stride == 0)? else { break };
+                if let Some(entries) = leaf.entries {
+                    stats.histogram[(entries * 10 / slots).min(9) as usize] += 1;
+                }
+                (stats.depth, next) = (stats.depth.max(leaf.depth), leaf.next);
+                (leaves, pages) = (leaves + 1, (lanes.end().0 - PageNo::head_of(0).0).into());
+                // This ends a walk through damaged pointers.
+                if leaves > pages {
+                    return Err(self.count_damage());
+                }
             }
-            (stats.depth, next) = (stats.depth.max(leaf.depth), leaf.next);
-            stats.leaves += 1;
-            stats.pages = (self.trie.pages().end().0 - PageNo::head_of(0).0).into();
-            // This ends a walk through damaged pointers.
-            if stats.leaves > stats.pages {
-                return Err(self.trie.count_damage());
-            }
+            (stats.leaves, stats.pages) = (stats.leaves + leaves, stats.pages + pages);
+            all_slots += leaves * slots;
         }
-        Ok(TrieStats { fill: (len as f64 / (stats.leaves * slots) as f64).min(1.0), ..stats })
+        Ok(TrieStats { fill: (len as f64 / all_slots as f64).min(1.0), ..stats })
     }
+
+    /// Looks at a leaf of the old trie, or of the young one at `side` if that is in use.
+    fn survey(&self, side: Option<Side>, cursor: Cursor, count: bool) -> Result<Option<Survey>> {
+        self.read(|generations| match side {
+            Some(side) => with_young(generations, side, |it| it.survey(cursor, count)).transpose(),
+            None => generations.old().survey(cursor, count).map(Some),
+        })
+    }
+}
+
+/// What `read` makes of the young trie at `side`, if that is in use.
+fn with_young<T>(
+    generations: &Generations<Lanes, impl Geometry>,
+    side: Side,
+    read: impl Fn(&Young<Lanes>) -> T,
+) -> Option<T> {
+    generations.with_lineup(|lineup| {
+        lineup.sides().any(|it| it == side).then(|| read(generations.young(side)))
+    })
 }

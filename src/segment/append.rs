@@ -1,6 +1,5 @@
 //! Writing frames at the end of a segment.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use super::frame::{Head, Position, Record, Salt};
@@ -172,7 +171,7 @@ impl Appender {
     /// draft is simply cut when it is sealed.
     fn erase_remains(&mut self) -> Result<()> {
         if let (Some(end), Some(_)) = (self.remains, self.reserved) {
-            write_zeros(&self.file, self.end.offset..end)?;
+            self.file.write_zeros(self.end.offset..end)?;
             self.file.sync()?;
         }
         self.remains = None;
@@ -241,10 +240,4 @@ impl Appender {
         }
         Ok(())
     }
-}
-
-fn write_zeros(file: &File, range: Range<u64>) -> Result<()> {
-    let zeros = vec![0; BUFFER];
-    let part = |start: u64| &zeros[..BUFFER.min((range.end - start) as usize)];
-    range.clone().step_by(BUFFER).try_for_each(|start| file.write_at(part(start), start))
 }

@@ -32,7 +32,7 @@ pub(crate) enum Written {
 #[derive(Debug)]
 pub(crate) struct Engine<G> {
     pub(super) folder: Arc<Folder>,
-    pub(super) mapped: MappedTrie<WithSlot<G>>,
+    pub(super) mapped: Arc<MappedTrie<WithSlot<G>>>,
     /// None for a reader.
     pub(super) shards: Vec<CachePadded<Mutex<Shard<G>>>>,
     pub(super) shard_count: u64,
@@ -76,6 +76,7 @@ impl<G: Geometry> Engine<G> {
         accepts: impl Fn(Option<&[u8]>) -> bool,
     ) -> Result<Written> {
         self.folder.check_writable()?;
+        self.mapped.help_out();
         let shard = &self.shards[self.shard_of(key)];
         let (mut old, mut held) = (Held::empty(self.geometry()), Held::empty(self.geometry()));
         loop {
@@ -154,6 +155,7 @@ impl<G: Geometry> Durable for Engine<G> {
     }
 
     fn close(&self) -> Result<()> {
+        self.mapped.finish_sweeping();
         let Some(folder) = self.written_folder()? else { return Ok(()) };
         self.mapped.begin_write()?;
         self.sync(true)?;

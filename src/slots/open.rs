@@ -61,10 +61,10 @@ impl<G: Geometry> Engine<G> {
             of_one_age = false;
         }
         if intent == Intent::Read {
-            engine.mapped.open(&state)?;
+            engine.mapped.open(&folder, &state)?;
             return Ok(engine);
         }
-        let has_trie = engine.mapped.open_derived(&state)?;
+        let has_trie = engine.mapped.open_derived(&folder, &state)?;
         if intent == Intent::Repair && has_trie && of_one_age {
             engine.refill_from_trie(&mut report)?;
         }
@@ -76,6 +76,7 @@ impl<G: Geometry> Engine<G> {
             }
             engine.recovery = Some(recovery).filter(|_| !is_new);
         }
+        engine.mapped.start_sweeping(None);
         folder.announce()?;
         Ok(engine)
     }
@@ -173,7 +174,7 @@ impl<G: Geometry> Engine<G> {
     fn rebuild(&self, accept_loss: bool, report: &mut Report) -> Result<Recovery> {
         let mut recovery = Recovery::default();
         self.folder.begin_write()?;
-        self.mapped.start_over()?;
+        self.mapped.start_over(&self.folder)?;
         for shard in &self.shards {
             let shard = &mut *shard.lock();
             // Power may have failed before the blocks were given to the file.

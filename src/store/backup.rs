@@ -122,6 +122,8 @@ pub(super) fn adopt(writer: &Writer, source: Source) -> Result<Compaction> {
     let old: Vec<_> = ours.segments().take(base.count).collect();
     let mut imports = Imports::new(writer, old.iter().copied())?;
     let new = theirs.segments().map(|id| imports.import(source, id)).collect::<Result<Vec<_>>>()?;
+    // A replay takes what a new segment holds for later than the checkpoint.
+    writer.view.keys().forget_checkpoint()?;
     manual.rewriter.swap(&old, &new, Place::default(), imports.drafts, &mut done)?;
     Ok(done)
 }

@@ -272,6 +272,19 @@ impl Catalog {
         self.state.lock().summary.base = None;
     }
 
+    /// The next save says that one more compaction has dropped tombstones.
+    pub(super) fn note_dropped_tombstones(&self) {
+        let summary = &mut self.state.lock().summary;
+        summary.purges = summary.purges.wrapping_add(1);
+    }
+
+    /// The whole manifest, with the counts as they are now and without the dictionary.
+    pub(super) fn snapshot(&self) -> Edit {
+        let state = self.state.lock();
+        let listed = state.manifest.listed(&state.usages).collect();
+        Edit { summary: state.summary, listed, ..Edit::default() }
+    }
+
     pub(super) fn set_dictionary(&self, dictionary: &[u8]) -> Result<()> {
         self.commit(|_, edit| edit.dictionary = dictionary.into())
     }

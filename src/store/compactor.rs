@@ -260,6 +260,11 @@ impl Compactor {
         *self.error.lock() = Some(error.to_string());
     }
 
+    /// Keeps compactions from beginning, unless the one that is under way takes longer than `wait`.
+    pub(super) fn try_hold(&self, wait: Duration) -> Option<impl Sized + use<'_>> {
+        self.rewriter.try_lock_for(wait)
+    }
+
     pub(super) fn take_over(self: &Arc<Self>) -> Manual<'_> {
         let rewriter = self.rewriter.lock();
         self.manual.store(true, Ordering::SeqCst);

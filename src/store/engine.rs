@@ -65,6 +65,9 @@ impl Engine {
         {
             writer.reserve.provide();
         }
+        if let Some(writer) = &writer {
+            view.keys().start_sweeping(Arc::downgrade(&writer.checkpointer) as _);
+        }
         view.folder().announce()?;
         Ok(Self { view, writer, options: options.clone(), recovery })
     }
@@ -162,6 +165,7 @@ impl Durable for Engine {
     fn close(&self) -> Result<()> {
         let Some(writer) = &self.writer else { return Ok(()) };
         writer.compactor.stop();
+        self.view.keys().finish_sweeping();
         self.written_folder()?.map_or(Ok(()), |_| writer.close())
     }
 }
@@ -188,7 +192,9 @@ impl Handle<Engine> {
     /// Comes after `count` writes, with no lock held.
     pub(super) fn after_writing(&self, count: u64) -> Result<()> {
         self.wrote(count)?;
-        self.writer()?.compactor.after_writing();
+        let writer = self.writer()?;
+        writer.compactor.after_writing();
+        writer.view.keys().help_out();
         Ok(())
     }
 }

@@ -2,6 +2,7 @@
 //! append and each change of the trie, which so happen in one order.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -70,6 +71,10 @@ impl Head {
 
     pub(super) fn lock(&self) -> HeadGuard<'_> {
         HeadGuard { head: self, active: self.active.lock() }
+    }
+
+    pub(super) fn try_lock(&self, wait: Duration) -> Option<HeadGuard<'_>> {
+        Some(HeadGuard { head: self, active: self.active.try_lock_for(wait)? })
     }
 
     /// Makes all writes that have returned durable, while others go on.

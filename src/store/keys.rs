@@ -8,11 +8,11 @@
 //! The batch's entries are told by their locations: they lie at the end of one segment, or in the
 //! segments with odd numbers from some number on.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use crate::error::{Error, Result};
 use crate::folder::{Folder, State};
-use crate::mapped::{Fixed, MappedTrie, Reuse, Seeds, TrieStats};
+use crate::mapped::{Fixed, MappedTrie, Owner, Reuse, Seeds, TrieStats};
 use crate::report::Report;
 
 /// A key's hash. Keys with the same one are told apart by reading them.
@@ -91,57 +91,89 @@ pub(super) enum Lookup {
 }
 
 #[derive(Debug)]
-pub(super) struct Keys(MappedTrie<Fixed<Fingerprint, u64>>);
+pub(super) struct Keys {
+    trie: Arc<MappedTrie<Fixed<Fingerprint, u64>>>,
+    folder: Arc<Folder>,
+}
 
 impl Keys {
     pub(super) fn new(folder: &Arc<Folder>) -> Self {
-        Self(MappedTrie::new(folder, Fixed::new(), Reuse::AtOnce))
+        Self { trie: MappedTrie::new(folder, Fixed::new(), Reuse::AtOnce), folder: folder.clone() }
     }
 
     /// For a reader.
     pub(super) fn open(&self, header: &State) -> Result<()> {
-        self.0.open(header)
+        self.trie.open(&self.folder, header)
     }
 
     /// For a writer. Says whether the trie is as a close left it; if not, it must start over.
     pub(super) fn open_derived(&self, header: &State) -> Result<bool> {
-        Ok(self.0.open_derived(header)? && self.is_at_rest())
+        Ok(self.trie.open_derived(&self.folder, header)? && self.is_at_rest())
     }
 
     /// Empties the trie, and begins a rebuild.
     pub(super) fn start_over(&self) -> Result<()> {
-        self.0.start_over()
+        self.trie.start_over(&self.folder)
+    }
+
+    /// Takes the trie back to its last checkpoint, and begins a rebuild.
+    pub(super) fn start_at_checkpoint(&self) -> Result<()> {
+        self.trie.start_at_checkpoint(&self.folder)
+    }
+
+    /// For a change that a recovery could not make again.
+    pub(super) fn forget_checkpoint(&self) -> Result<()> {
+        self.trie.forget_checkpoint(&self.folder)
+    }
+
+    pub(super) fn start_sweeping(&self, owner: Weak<dyn Owner>) {
+        self.trie.start_sweeping(Some(owner));
+    }
+
+    /// Comes after writes, with no lock held.
+    #[inline]
+    pub(super) fn help_out(&self) {
+        self.trie.help_out();
+    }
+
+    pub(super) fn finish_sweeping(&self) {
+        self.trie.finish_sweeping();
     }
 
     pub(super) fn begin_rebuild(&self) -> Result<()> {
-        self.0.begin_rebuild()
+        self.trie.begin_rebuild()
     }
 
     pub(super) fn finish_rebuild(&self, tail: Location) {
         self.set_tail(tail);
         self.note_removal();
         self.turn_to(Phase::Done);
-        self.0.finish_rebuild();
+        self.trie.finish_rebuild();
     }
 
     /// Comes before every change.
     #[inline]
     pub(super) fn begin_write(&self) -> Result<()> {
-        self.0.begin_write()
+        self.trie.begin_write()
     }
 
     /// After this, [`Self::relocate`] works on a full disk.
     pub(super) fn spare_a_page(&self) -> Result<()> {
-        self.0.spare_a_page()
+        self.trie.spare_a_page()
     }
 
-    pub(super) fn close(&self, folder: &Folder) -> Result<()> {
-        self.0.close(folder, |_| ())
+    pub(super) fn close(&self) -> Result<()> {
+        self.trie.close(&self.folder, |_| ())
     }
 
     /// As [`MappedTrie::shrink`].
-    pub(super) fn shrink(&self, fill: f64, pause: impl FnMut()) -> Result<()> {
-        self.0.shrink(fill, pause)
+    pub(super) fn shrink<L>(
+        &self,
+        fill: f64,
+        lock: impl FnOnce() -> L,
+        pause: impl Fn(&mut L),
+    ) -> Result<()> {
+        self.trie.shrink(&self.folder, fill, lock, pause)
     }
 
     /// Tells readers that no entry leads into some segments any more.
@@ -154,50 +186,58 @@ impl Keys {
     }
 
     pub(super) fn verify(&self, report: &mut Report) -> Result<()> {
-        self.0.verify(report).map(drop)
+        self.trie.verify(report).map(drop)
     }
 
     pub(super) fn stats(&self) -> Result<TrieStats> {
-        self.0.stats()
+        self.trie.stats()
     }
 
     pub(super) fn count_damage(&self) -> Error {
-        self.0.count_damage()
+        self.trie.count_damage()
     }
 
     /// Which of `count` equal parts of the trie a fingerprint lies in.
     pub(super) fn part_of(&self, fingerprint: Fingerprint, count: u64) -> u64 {
-        ((self.0.seeds().hash(&fingerprint.0).0 >> 32) * count) >> 32
+        ((self.trie.seeds().hash(&fingerprint.0).0 >> 32) * count) >> 32
     }
 
     /// Each fingerprint once, in no useful order.
     pub(super) fn fingerprints(&self) -> impl Iterator<Item = Result<Fingerprint>> {
-        self.0.keys().map(|key| key.map(|key| Fingerprint(bytemuck::pod_read_unaligned(&key))))
+        self.trie.keys().map(|key| key.map(|key| Fingerprint(bytemuck::pod_read_unaligned(&key))))
+    }
+
+    /// All entries, in no useful order.
+    pub(super) fn entries(&self) -> impl Iterator<Item = Result<(Fingerprint, Location)>> {
+        self.trie.iter(|key, word| {
+            let fingerprint = Fingerprint(bytemuck::pod_read_unaligned(key));
+            (fingerprint, Location::from_word(bytemuck::pod_read_unaligned(word)))
+        })
     }
 
     /// Starts loading what changes under a few fingerprints will touch.
     pub(super) fn prefetch(&self, fingerprints: impl Iterator<Item = Fingerprint>) {
-        self.0.prefetch(fingerprints.map(|fingerprint| fingerprint.0));
+        self.trie.prefetch(fingerprints.map(|fingerprint| fingerprint.0));
     }
 
     #[inline(always)]
     fn load(&self, word: Word) -> u64 {
-        self.0.shared(word as usize)
+        self.trie.shared(word as usize)
     }
 
     fn store(&self, word: Word, value: u64) {
-        self.0.share(word as usize, value);
+        self.trie.share(word as usize, value);
     }
 
     #[inline]
     pub(super) fn fingerprint(&self, key: &[u8]) -> Fingerprint {
-        Fingerprint::of(key, self.0.seeds())
+        Fingerprint::of(key, self.trie.seeds())
     }
 
     #[inline(always)]
     pub(super) fn first(&self, fingerprint: Fingerprint) -> Lookup {
         let (turn, key, mut word) = (self.load(Word::Turn), &fingerprint.0, [0; 8]);
-        match self.0.try_get(key, &mut word).or_else(|| self.0.get(key, &mut word).ok()) {
+        match self.trie.try_get(key, &mut word).or_else(|| self.trie.get(key, &mut word).ok()) {
             _ if !turn.is_multiple_of(4) || self.load(Word::Turn) != turn => Lookup::Unsure,
             Some(true) => Lookup::At(Location::from_word(u64::from_le_bytes(word))),
             Some(false) => Lookup::Absent,
@@ -209,8 +249,8 @@ impl Keys {
     pub(super) fn all(&self, fingerprint: Fingerprint) -> Result<Vec<Location>> {
         let decode = |word: &[u8]| Location::from_word(bytemuck::pod_read_unaligned(word));
         let mut all = Vec::new();
-        if self.0.try_get(&fingerprint.0, &mut [0; 8]) != Some(false) {
-            self.0.get_all(&fingerprint.0, &mut all, decode)?;
+        if self.trie.try_get(&fingerprint.0, &mut [0; 8]) != Some(false) {
+            self.trie.get_all(&fingerprint.0, &mut all, decode)?;
         }
         Ok(all)
     }
@@ -242,7 +282,7 @@ impl Keys {
     ) -> Result<()> {
         let [old, new] = [old, new].map(|location| location.map(|at| at.word().to_le_bytes()));
         let [old, new] = [&old, &new].map(|word| word.as_ref().map(<[u8; 8]>::as_slice));
-        self.0.replace(&fingerprint.0, old, new)
+        self.trie.replace(&fingerprint.0, old, new)
     }
 
     /// Points an entry at a copy of its record. It needs no disk space.
@@ -253,11 +293,11 @@ impl Keys {
         to: Location,
     ) -> Result<()> {
         let [from, to] = [from, to].map(|at| at.word().to_le_bytes());
-        self.0.replace_in_place(&fingerprint.0, &from, &to)
+        self.trie.replace_in_place(&fingerprint.0, &from, &to)
     }
 
     pub(super) fn begin_batch(&self, start: Location) {
-        self.store(Word::Len, self.0.len());
+        self.store(Word::Len, self.trie.len());
         self.store(Word::Batch, start.word());
         self.turn_to(Phase::Hidden);
     }
@@ -273,7 +313,7 @@ impl Keys {
     pub(super) fn len(&self) -> u64 {
         loop {
             let turn = self.load(Word::Turn);
-            let len = if turn.is_multiple_of(4) { self.0.len() } else { self.load(Word::Len) };
+            let len = if turn.is_multiple_of(4) { self.trie.len() } else { self.load(Word::Len) };
             if self.load(Word::Turn) == turn {
                 return len;
             }
@@ -301,7 +341,7 @@ impl Keys {
     /// For a clean open, which changes nothing unless it has to.
     pub(super) fn correct_tail(&self, end: Location) -> Result<()> {
         if self.tail() != end || self.applying().is_some() {
-            self.0.secure()?;
+            self.trie.secure()?;
             self.set_tail(end);
         }
         Ok(())
@@ -311,7 +351,7 @@ impl Keys {
     pub(super) fn version(&self) -> Option<impl PartialEq + use<>> {
         // In this order, or a write that ended in between would show in neither.
         let is_idle = self.is_at_rest() && self.applying().is_none();
-        let version = (self.load(Word::Turn), self.tail(), self.0.era());
+        let version = (self.load(Word::Turn), self.tail(), self.trie.era());
         is_idle.then_some(version)
     }
 }

@@ -74,6 +74,8 @@ pub(super) struct Summary {
     pub(super) closed: bool,
     /// How many were ever written.
     pub(super) serial: u64,
+    /// How many compactions have dropped tombstones.
+    pub(super) purges: u64,
 }
 
 impl Summary {
@@ -102,8 +104,18 @@ pub(super) struct Edit {
 
 impl Edit {
     pub(super) fn encode(&self) -> Vec<u8> {
-        let Summary { next_file, next_id, next_place, base, epoch, saves, last, closed, serial } =
-            self.summary;
+        let Summary {
+            next_file,
+            next_id,
+            next_place,
+            base,
+            epoch,
+            saves,
+            last,
+            closed,
+            serial,
+            purges,
+        } = self.summary;
         let Base { count, sum } = base.unwrap_or_default();
         let last = if let LastSegment::Open { synced } = last { synced } else { 0 };
         let mut words = vec![next_file, next_id, base.is_some().into(), count as u64, sum];
@@ -113,6 +125,7 @@ impl Edit {
             last,
             closed.into(),
             serial,
+            purges,
             next_place.0,
             self.removed.len() as u64,
         ]);
@@ -144,7 +157,7 @@ impl Edit {
                 synced => LastSegment::Open { synced },
             };
             (edit.summary.closed, edit.summary.serial) = (word()? == 1, word()?);
-            edit.summary.next_place = Place(word()?);
+            (edit.summary.purges, edit.summary.next_place) = (word()?, Place(word()?));
             edit.removed = (0..word()?).map(|_| word()?.try_into().ok()).collect::<Option<_>>()?;
         }
         for index in 0..word()? {

@@ -9,7 +9,7 @@
 //! | `keys`, `view`, `source` | Reading. A read-only handle has nothing else. |
 //! | `catalog`, `files`, `reserve`, `head`, `encoder` | The parts of a `writer`, each with its own lock |
 //! | `policy`, `rewrite`, `compactor` | Compaction: which segments, how, and when |
-//! | `recover`, `repair`, `verify`, `backup` | Work on a whole store |
+//! | `checkpoint`, `replay`, `recover`, `repair`, `verify`, `backup` | Work on a whole store |
 //!
 //! Locks are taken in the order compactor, head, reserve, catalog.
 
@@ -21,6 +21,7 @@ mod batch;
 mod blob;
 mod catalog;
 mod changes;
+mod checkpoint;
 mod codec;
 mod compactor;
 mod content;
@@ -38,6 +39,7 @@ mod reader;
 mod record;
 mod recover;
 mod repair;
+mod replay;
 mod reserve;
 mod rewrite;
 mod source;

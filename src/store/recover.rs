@@ -1,10 +1,10 @@
-//! Opening a store: as it was closed, or after a crash, by rebuilding its trie from the key tables.
+//! Opening a store: as it was closed, or after a crash, by bringing its trie up to date from its
+//! checkpoint or rebuilding it from the key tables.
 
 use std::cmp::Ordering;
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-use super::age;
 use super::apply::apply_one;
 use super::catalog::Catalog;
 use super::current::{self, CURRENT};
@@ -14,6 +14,7 @@ use super::table::{OnDamage, Table, for_rows};
 use super::usage::Usage;
 use super::view::View;
 use super::writer::Writer;
+use super::{age, replay};
 use crate::error::{Error, Flaw, Result};
 use crate::folder::{Folder, Role, same};
 use crate::options::Options;
@@ -109,7 +110,15 @@ fn resume(writer: &Writer) -> Result<Option<Recovery>> {
     // Before any file is removed, as the spare could still name it.
     writer.catalog.save()?;
     let (mut report, mut segments) = (Report::default(), writer.catalog.listed());
-    let blobs = rebuild(writer, &mut segments, 0, OnDamage::Fail, &mut report)?;
+    let blobs = match replay::since_checkpoint(writer, &segments) {
+        Ok((recounted, blobs)) => {
+            segments = recounted;
+            Some(blobs)
+        }
+        Err(error @ Error::Io { .. }) if !error.is_disk_full() => return Err(error),
+        // There is no checkpoint, or no sound one, or no room for a young trie.
+        Err(_) => rebuild(writer, &mut segments, 0, OnDamage::Fail, &mut report)?,
+    };
     finish_rebuild(writer, &segments, blobs)?;
     recovery.problems.append(&mut report.problems);
     Ok(Some(Recovery { kept: keys.len(), ..recovery }))

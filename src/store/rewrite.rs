@@ -13,7 +13,7 @@ use std::sync::Arc;
 use super::catalog::Catalog;
 use super::changes::{Changes, SegmentWriter};
 use super::files::{Drafts, Files};
-use super::head::Head;
+use super::head::{Head, HeadGuard};
 use super::keys::Location;
 use super::manifest::{Listed, SegmentId};
 use super::stored::{Stored, key_in, same_key};
@@ -86,7 +86,7 @@ impl Rewriter {
             opened.insert(id.number, segment);
         }
         let stored = |at: Location| Stored::at(&opened[&at.segment], at.offset.into());
-        let mut kept_tombstones = HashMap::new();
+        let (mut kept_tombstones, mut drops_tombstones) = (HashMap::new(), false);
 
         let (view, id, mut drafts) =
             (&self.view, self.catalog.new_segment(false)?, self.files.drafts());
@@ -115,6 +115,7 @@ impl Rewriter {
                 }
                 _ => view.keys().all(row.fingerprint)?.contains(&location),
             };
+            drops_tombstones |= row.kind == RowKind::Tombstone && !needed;
             if needed {
                 let Stored { key, body, .. } = stored(location)?;
                 buffer.push(view.keys(), key, &body);
@@ -123,6 +124,9 @@ impl Rewriter {
         })?;
         spill(&mut buffer)?;
         drop((tables, opened));
+        if drops_tombstones {
+            self.catalog.note_dropped_tombstones();
+        }
 
         let mut outputs = Vec::new();
         if let Some(mut writer) = writer {
@@ -153,8 +157,7 @@ impl Rewriter {
 
     /// Gives back the trie's spare pages, if less than `fill` of its slots is in use.
     pub(super) fn shrink_trie(&self, fill: f64) -> Result<()> {
-        let mut head = self.head.lock();
-        match self.view.keys().shrink(fill, || head.yield_turn()) {
+        match self.view.keys().shrink(fill, || self.head.lock(), HeadGuard::yield_turn) {
             // Nothing is lost, and the next compaction tries again.
             Err(error) if error.is_disk_full() => Ok(()),
             shrunk => shrunk,

@@ -194,9 +194,21 @@ impl Table {
             let bytes = Value::mapped(segment, &payload[payload.len() - bytes.len()..]);
             return Ok(Self { start, bytes, next_id, is_scanned: false });
         }
+        Self::scan(segment, Position::START, end, folder, report)
+    }
+
+    /// The rows of the frames between two positions. Records that are damaged go into `report`.
+    pub(super) fn scan(
+        segment: &Segment,
+        from: Position,
+        end: Position,
+        folder: &Folder,
+        report: &mut Report,
+    ) -> Result<Self> {
+        let start = Location::new(segment.name.number, from.offset);
         let (mut rows, mut next_id) = (Vec::new(), 0_u64);
         let identity = folder.identity();
-        for found in segment.frames(Position::START, end) {
+        for found in segment.frames(from, end) {
             let (from, to, sound) =
                 (found.offset(), found.end(), matches!(found, Found::Frame(..)));
             if from == segment.mark.last {

@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicBool;
 
 use super::catalog::Catalog;
 use super::changes::Changes;
+use super::checkpoint::Checkpointer;
 use super::compactor::Compactor;
 use super::encoder::Encoder;
 use super::files::Files;
@@ -28,6 +29,7 @@ pub(super) struct Writer {
     pub(super) head: Arc<Head>,
     pub(super) encoder: Encoder,
     pub(super) compactor: Arc<Compactor>,
+    pub(super) checkpointer: Arc<Checkpointer>,
     pub(super) batch_open: AtomicBool,
 }
 
@@ -43,9 +45,15 @@ impl Writer {
         let reserve = Arc::new(Reserve::new(view, &catalog, options.segment_size));
         let head = Arc::new(Head::new(view, &catalog, &files, &reserve));
         let rewriter = Rewriter::new(view, &catalog, &files, &head, on_damage);
-        let compactor =
-            Compactor::new(folder, &catalog, &head, &reserve, rewriter, options.garbage_share)
-                .into();
+        let compactor = Arc::new(Compactor::new(
+            folder,
+            &catalog,
+            &head,
+            &reserve,
+            rewriter,
+            options.garbage_share,
+        ));
+        let checkpointer = Checkpointer::new(folder, &catalog, &head, &compactor).into();
         let encoder = Encoder::new(view, &catalog, &reserve, options);
         Self {
             view: view.clone(),
@@ -55,6 +63,7 @@ impl Writer {
             head,
             encoder,
             compactor,
+            checkpointer,
             batch_open: false.into(),
         }
     }
@@ -115,7 +124,7 @@ impl Writer {
             self.head.lock().settle()?;
             self.files.remove_all()?;
             self.catalog.close()?;
-            self.view.keys().close(self.view.folder())
+            self.view.keys().close()
         })
     }
 }

@@ -188,15 +188,55 @@ impl File {
         Ok(metadata.len() >= end)
     }
 
-    /// Gives back the disk blocks of reserved zeros, where the system can. The length stays.
+    /// Gives back the disk blocks of `range`, where the system can. It then holds zeros, and the
+    /// length stays.
     pub(crate) fn release(&self, range: Range<u64>) {
+        self.punch_hole(range);
+    }
+
+    /// Says whether that worked.
+    fn punch_hole(&self, range: Range<u64>) -> bool {
         #[cfg(target_os = "linux")]
         if range.start < range.end {
             use rustix::fs::{FallocateFlags, fallocate};
             let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-            let _ = fallocate(&self.inner, flags, range.start, range.end - range.start);
+            return fallocate(&self.inner, flags, range.start, range.end - range.start).is_ok();
         }
-        let _ = range;
+        range.is_empty()
+    }
+
+    /// Makes all from `offset` to the end zeros, without disk blocks if it can.
+    pub(crate) fn zero_from(&self, offset: u64) -> Result<()> {
+        let range = offset..self.len()?;
+        if call(Op::Write, &self.path, || Ok(self.punch_hole(range.clone())))? {
+            return Ok(());
+        }
+        self.write_zeros(range)
+    }
+
+    pub(crate) fn write_zeros(&self, range: Range<u64>) -> Result<()> {
+        let zeros = vec![0; 1 << 18];
+        let part = |start: u64| &zeros[..zeros.len().min((range.end - start) as usize)];
+        range.clone().step_by(zeros.len()).try_for_each(|start| self.write_at(part(start), start))
+    }
+
+    /// An offset from which the file has only holes, or its length.
+    pub(crate) fn data_end(&self) -> Result<u64> {
+        #[cfg(target_os = "linux")]
+        {
+            use rustix::fs::{SeekFrom, seek};
+            let mut end = 0;
+            loop {
+                match seek(&self.inner, SeekFrom::Data(end))
+                    .and_then(|data| seek(&self.inner, SeekFrom::Hole(data)))
+                {
+                    Ok(hole) if hole > end => end = hole,
+                    Err(rustix::io::Errno::NXIO) => return Ok(end),
+                    _ => break,
+                }
+            }
+        }
+        self.len()
     }
 
     /// Hints that `range` should start on its way to the disk. It promises nothing.
@@ -209,6 +249,28 @@ impl File {
             libc::sync_file_range(descriptor, start, len, libc::SYNC_FILE_RANGE_WRITE);
         }
         let _ = range;
+    }
+
+    /// Waits until the disk has taken `range`, which does not make it durable. The system reports a
+    /// failed write only once, so that counts as a failed sync.
+    pub(crate) fn finish_writing(&self, range: Range<u64>) -> Result<()> {
+        #[cfg(target_os = "linux")]
+        {
+            const FLAGS: u32 = libc::SYNC_FILE_RANGE_WAIT_BEFORE
+                | libc::SYNC_FILE_RANGE_WRITE
+                | libc::SYNC_FILE_RANGE_WAIT_AFTER;
+            let (descriptor, _alone) =
+                (std::os::fd::AsRawFd::as_raw_fd(&self.inner), self.syncing.lock());
+            let (start, len) = (range.start as _, (range.end - range.start) as _);
+            self.guard.sync(Op::Write, &self.path, || {
+                // SAFETY: the descriptor is open, and the call touches no memory of ours.
+                let failed = unsafe { libc::sync_file_range(descriptor, start, len, FLAGS) } != 0;
+                let error = failed.then(io::Error::last_os_error);
+                error.filter(|it| it.raw_os_error() != Some(libc::ENOSYS)).map_or(Ok(()), Err)
+            })?;
+        }
+        let _ = range;
+        Ok(())
     }
 
     /// Writes what `range` holds over itself, and zeros where the file ends before it.

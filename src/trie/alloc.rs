@@ -351,6 +351,21 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         self.allocating(|allocator| allocator.stock(&self.pages, 1))
     }
 
+    /// The first page that was never handed out.
+    pub(crate) fn used_end(&self) -> PageNo {
+        self.allocator.lock().end
+    }
+
+    /// Has the free pages handed out from the lowest on.
+    pub(crate) fn sort_free_pages(&self) {
+        self.allocator.lock().free.sort_unstable_by(|a, b| b.cmp(a));
+    }
+
+    /// The next `count` free pages that will be handed out.
+    pub(crate) fn next_free_pages(&self, count: usize) -> Vec<PageNo> {
+        self.allocator.lock().free.iter().rev().take(count).copied().collect()
+    }
+
     pub(crate) fn usage(&self) -> Usage {
         self.allocator.lock().usage()
     }

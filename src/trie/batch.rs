@@ -1,6 +1,7 @@
 //! Many keys at once, arranged so that their cache misses overlap.
 
 use super::Trie;
+use super::branch::Place;
 use super::geometry::{Geometry, HEADER_WORDS, MAX_ENTRY_SIZE};
 use super::hash::Hash;
 use super::leaf::{Leaf, Probe};
@@ -16,9 +17,6 @@ pub(crate) const FLIGHT: usize = (3 * GAP + 1).next_power_of_two();
 
 /// Keys whose leaves are asked from the disk together.
 const DISK_RUN: usize = 256;
-
-/// Pairs that are grouped by hash together, which takes 24 bytes of heap each.
-const ROUND: usize = 1 << 21;
 
 impl<P: Pages, G: Geometry> Trie<P, G> {
     /// Calls `finish` for each of `count` keys in turn, when all that it will read is in the
@@ -90,10 +88,19 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     }
 
     /// Starts loading what changes of up to [`FLIGHT`] keys will touch.
-    pub(crate) fn prepare<K: AsRef<[u8]>>(&self, keys: impl Iterator<Item = K>) {
-        let hashes: arrayvec::ArrayVec<_, FLIGHT> =
-            keys.take(FLIGHT).map(|key| self.hash(key.as_ref())).collect();
+    #[inline(never)]
+    pub(crate) fn prepare(&self, hashes: &[Hash]) {
         let _ = self.pipeline::<true>(hashes.len(), |index| hashes[index], |_, _| Ok(()));
+    }
+
+    /// Starts loading the tags and the home slot for one key.
+    #[inline(always)]
+    pub(crate) fn start_loading(&self, hash: Hash) {
+        if let Some(Place { leaf, .. }) = self.hop(hash.route()) {
+            let group = hash.home(self.geometry.slots()).0 / GROUP;
+            P::prefetch(leaf.page.as_ptr().wrapping_add(HEADER_WORDS + group));
+            leaf.prefetch_home::<P>(hash);
+        }
     }
 
     /// Looks up `count` keys, and gives `answer` the value of each in turn.
@@ -112,8 +119,17 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
             |index| self.hash(key(index)),
             #[inline(always)]
             |index, hash| {
-                let quick =
-                    self.hop(hash.route()).and_then(|at| at.try_get(hash, key(index), value));
+                let quick = self.hop(hash.route()).and_then(
+                    #[inline(always)]
+                    |at| {
+                        at.try_find(
+                            hash,
+                            key(index),
+                            #[inline(always)]
+                            |found| value.copy_from_slice(found),
+                        )
+                    },
+                );
                 let found = quick.map_or_else(|| self.get(key(index), value), Ok)?;
                 answer(found.then_some(value));
                 Ok(())
@@ -121,45 +137,38 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         )
     }
 
-    /// Inserts `count` pairs and returns how many were new. Of equal keys the first wins.
-    /// `written` is as for [`Self::insert`]; `between` runs now and then with no lock held.
+    /// Inserts the pairs at the positions in `order`, and returns how many were new. `written` is
+    /// as for [`Self::insert`].
     #[inline(always)]
     pub(crate) fn insert_many<'a>(
         &self,
-        count: usize,
+        order: &[(Hash, usize)],
         pair: impl Fn(usize) -> (&'a [u8], &'a [u8]),
         written: impl Fn(&[u8]),
-        between: impl Fn() -> Result<()>,
     ) -> Result<u64> {
-        let mut existing = [0; MAX_ENTRY_SIZE];
-        let existing = &mut existing[..self.geometry.value_size()];
-        let mut new = 0;
-        for first in (0..count).step_by(ROUND) {
-            let round = first..count.min(first + ROUND);
-            let order = group_by_hash(round.map(|index| self.hash(pair(index).0)).collect());
-            self.pipeline::<true>(
-                order.len(),
-                #[inline(always)]
-                |index| {
-                    let (key, value) = pair(first + order[index].1);
-                    P::prefetch(key.as_ptr());
-                    P::prefetch(value.as_ptr_range().end.wrapping_sub(1));
-                    order[index].0
-                },
-                #[inline(always)]
-                |index, hash| {
-                    let (key, value) = pair(first + order[index].1);
-                    new += u64::from(self.insert_hashed(hash, key, value, existing, &written)?);
-                    if index % FLIGHT == 0 { between() } else { Ok(()) }
-                },
-            )?;
-        }
+        let (existing, mut new) = (&mut [0; MAX_ENTRY_SIZE][..self.geometry.value_size()], 0);
+        self.pipeline::<true>(
+            order.len(),
+            #[inline(always)]
+            |index| {
+                let (key, value) = pair(order[index].1);
+                P::prefetch(key.as_ptr());
+                P::prefetch(value.as_ptr_range().end.wrapping_sub(1));
+                order[index].0
+            },
+            #[inline(always)]
+            |index, hash| {
+                let (key, value) = pair(order[index].1);
+                new += u64::from(self.insert(hash, key, value, existing, &written)?);
+                Ok(())
+            },
+        )?;
         Ok(new)
     }
 }
 
 /// Each hash with its position, in the order of their top bits. The sort is stable.
-fn group_by_hash(hashes: Vec<Hash>) -> Vec<(Hash, usize)> {
+pub(crate) fn group_by_hash(hashes: Vec<Hash>) -> Vec<(Hash, usize)> {
     let bits = (hashes.len() / 16).clamp(2, 2048).ilog2();
     let bucket = |hash: Hash| (hash.0 >> (64 - bits)) as usize;
     let mut next = vec![0; 1 << bits];

@@ -2,7 +2,8 @@
 //!
 //! Word 0 is the era, word 1 says where the root is, word 2 is a flag that is up during a sync, and
 //! the next few are the owner's. The entry count is spread over one word for each stripe of
-//! threads, each in a cache line of its own. The last word is the count before a rebuild.
+//! threads, each in a cache line of its own. The last two words say which young tries
+//! are in use, and the count before a rebuild.
 
 use super::geometry::Geometry;
 use super::{CONTROL, Trie};
@@ -13,11 +14,12 @@ use crate::platform::{self, AtomicU64, Ordering, PAGE_WORDS, SHARDS, STRIPES, fe
 const ERA: usize = 0;
 const ROOT: usize = 1;
 const SYNCING: usize = 2;
+const LINEUP: usize = PAGE_WORDS - 2;
 const LEN_BEFORE_REBUILD: usize = PAGE_WORDS - 1;
 const STRIDE: usize = PAGE_WORDS / 2 / STRIPES;
 
-/// Odd while the trie is being rebuilt, and different afterwards or when the root has moved. To a
-/// reader in another process, the pointer check shows neither.
+/// Odd while the trie is being rebuilt, and different afterwards, or when the root has moved or the
+/// young tries have changed. To a reader in another process, the pointer check shows none of that.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Era(pub(crate) u64);
 
@@ -52,7 +54,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
 
     /// Counts an insert. Call under the shard of the entry, which `settled_len` relies on.
     #[inline(always)]
-    pub(super) fn count_insert(&self) {
+    pub(crate) fn count_insert(&self) {
         if let Some(counter) = self.control(PAGE_WORDS / 2 + platform::stripe() * STRIDE) {
             counter.fetch_add(1, Ordering::Release);
         }
@@ -61,7 +63,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     /// Counts a change in a trie whose entries are also removed. That uses one stripe only: a sum
     /// that is read stripe by stripe can be far from any true count, unless all stripes only grow.
     #[inline(always)]
-    pub(super) fn count_change(&self, change: i64) {
+    pub(crate) fn count_change(&self, change: i64) {
         if let Some(counter) = self.control(PAGE_WORDS / 2) {
             counter.fetch_add(change as u64, Ordering::Release);
         }
@@ -138,6 +140,29 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     pub(super) fn set_root_word(&self, value: u64) {
         self.set_control(ROOT, value);
         self.advance_era(2);
+    }
+
+    pub(crate) fn lineup_word(&self) -> u64 {
+        self.control(LINEUP).map_or(0, acquire)
+    }
+
+    pub(crate) fn set_lineup_word(&self, value: u64) {
+        if self.lineup_word() != value {
+            self.set_control(LINEUP, value);
+            self.advance_era(2);
+        }
+    }
+
+    #[cold]
+    pub(crate) fn lineup_damage(&self) -> Error {
+        self.pages.damage(CONTROL.word(LINEUP), Flaw::Page)
+    }
+
+    /// The error for control words that cannot be right.
+    #[cold]
+    pub(crate) fn control_damage(&self) -> Error {
+        let flaw = if self.control(ERA).is_some() { Flaw::Page } else { Flaw::Missing };
+        self.pages.damage(CONTROL.word(ERA), flaw)
     }
 
     #[cold]

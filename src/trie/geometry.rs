@@ -11,8 +11,8 @@ use crate::platform::PAGE_WORDS;
 /// The most bytes that a key and its value may have together.
 pub(crate) const MAX_PAIR_SIZE: usize = 512;
 
-/// The trie itself takes a little more, for what its owner adds to a value.
-pub(crate) const MAX_ENTRY_SIZE: usize = MAX_PAIR_SIZE + 4;
+/// The trie itself takes a little more, for what its owner and a young trie add to a value.
+pub(crate) const MAX_ENTRY_SIZE: usize = MAX_PAIR_SIZE + 5;
 
 pub(super) const HEADER_WORDS: usize = 2;
 

@@ -39,7 +39,7 @@ fn whole_words(mut lanes: [u64; 4], words: &[[u8; 8]]) -> u64 {
     diffuse(lanes.iter().fold(words.len() as u64 * 8, |sum, lane| sum ^ lane))
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Hash(pub(crate) u64);
 
 /// The way through the branches, top bit first.

@@ -15,20 +15,10 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     ///
     /// `written` gets the new pair once its insert is certain, and before anyone can find it. It
     /// runs under the shard, so it must be brief.
-    #[inline(always)]
-    pub(crate) fn insert(
-        &self,
-        key: &[u8],
-        value: &[u8],
-        existing: &mut [u8],
-        written: impl Fn(&[u8]),
-    ) -> Result<bool> {
-        self.insert_hashed(self.hash(key), key, value, existing, written)
-    }
-
+    ///
     /// The short way is for a key whose tag is nowhere along its search.
     #[inline(always)]
-    pub(super) fn insert_hashed(
+    pub(crate) fn insert(
         &self,
         hash: Hash,
         key: &[u8],

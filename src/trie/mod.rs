@@ -33,13 +33,15 @@ use std::sync::atomic::AtomicBool;
 
 use alloc::Allocator;
 pub(crate) use alloc::{Reuse, Saved};
-pub(crate) use batch::FLIGHT;
+pub(crate) use batch::{FLIGHT, group_by_hash};
 pub(crate) use control::Era;
 use crossbeam_utils::CachePadded;
 pub(crate) use geometry::{Fixed, Geometry, MAX_ENTRY_SIZE, MAX_PAIR_SIZE};
-pub(crate) use hash::Seeds;
+pub(crate) use hash::{Hash, Route, Seeds};
+pub(crate) use pointer::Span;
 pub(crate) use recover::Salvage;
-pub(crate) use scan::{Cursor, Step};
+pub(crate) use replace::Change;
+pub(crate) use scan::{Cursor, Step, Survey};
 
 use crate::error::{Error, Flaw};
 use crate::lanes::{PageNo, Pages};
@@ -50,7 +52,7 @@ const CONTROL: PageNo = PageNo(FIRST_LANE_PAGES + 1);
 /// The root, while it fits in a page.
 const FIRST_ROOT: PageNo = PageNo(FIRST_LANE_PAGES + 2);
 /// The first page that is handed out for leaves and branches.
-const FIRST_FREE: PageNo = PageNo(FIRST_LANE_PAGES + 3);
+pub(crate) const FIRST_FREE: PageNo = PageNo(FIRST_LANE_PAGES + 3);
 
 #[derive(Debug)]
 pub(crate) struct Trie<P, G> {

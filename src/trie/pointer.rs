@@ -65,8 +65,8 @@ impl Pointer {
 /// All routes that begin with the same `depth` bits. Two spans are disjoint, or one holds the
 /// other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Span {
-    pub(super) first: Route,
+pub(crate) struct Span {
+    pub(crate) first: Route,
     pub(super) depth: u32,
 }
 
@@ -79,7 +79,7 @@ impl Span {
     }
 
     #[inline(always)]
-    pub(super) fn contains(self, route: Route) -> bool {
+    pub(crate) fn contains(self, route: Route) -> bool {
         Self::around(route, self.depth) == self
     }
 

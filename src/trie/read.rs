@@ -7,7 +7,7 @@ use super::hash::Hash;
 use super::leaf::{Leaf, Probe};
 use super::{Fault, Trie};
 use crate::error::{Flaw, Result};
-use crate::lanes::Pages;
+use crate::lanes::{PageNo, Pages};
 
 impl<P: Pages, G: Geometry> Trie<P, G> {
     #[inline(always)]
@@ -32,11 +32,50 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     /// As [`Self::get`], but gives up on anything out of the ordinary. It is kept so short that
     /// the processor reaches the caller's next lookup while this one waits for memory.
     #[inline(always)]
-    pub(crate) fn try_get(&self, key: &[u8], value: &mut [u8]) -> Option<bool> {
-        let hash = self.hash(key);
+    pub(crate) fn try_get(&self, hash: Hash, key: &[u8], value: &mut [u8]) -> Option<bool> {
+        self.try_find(
+            hash,
+            key,
+            #[inline(always)]
+            |found| value.copy_from_slice(found),
+        )
+    }
+
+    /// The same. What `seen` is given counts only if the key is then said to be there.
+    #[inline(always)]
+    pub(crate) fn try_find(
+        &self,
+        hash: Hash,
+        key: &[u8],
+        seen: impl FnOnce(&[u8]),
+    ) -> Option<bool> {
         let place = self.hop(hash.route())?;
         place.leaf.prefetch_home::<P>(hash);
-        place.try_get(hash, key, value)
+        place.try_find(hash, key, seen)
+    }
+
+    /// The page in which keys with this hash belong just now.
+    pub(crate) fn page_of(&self, hash: Hash) -> Result<PageNo> {
+        self.walk(hash.route()).map(|place| place.leaf.number).map_err(|fault| self.error(fault))
+    }
+
+    /// Makes `found` all that `take` adds to it, which is given each pair that may have this hash,
+    /// in the order of the search.
+    pub(crate) fn gather<T>(
+        &self,
+        hash: Hash,
+        found: &mut Vec<T>,
+        take: impl Fn(&[u8], &mut Vec<T>),
+    ) -> Result<()> {
+        let mut entry = Entry::empty(self.geometry);
+        let searched = self.find_by(hash, |leaf| {
+            found.clear();
+            leaf.probe(&self.seeds, hash, &mut entry, |entry| {
+                take(entry.pair(), found);
+                false
+            })
+        });
+        searched.map(drop).map_err(|fault| self.error(fault))
     }
 
     /// Searches for the entry that is `wanted`, and leaves it in `entry`.
@@ -83,14 +122,19 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
 impl<G: Geometry> Place<'_, G> {
     /// Tries the first entry with the key's tag, or finds that there is none.
     #[inline(always)]
-    pub(super) fn try_get(&self, hash: Hash, key: &[u8], value: &mut [u8]) -> Option<bool> {
+    pub(super) fn try_find(
+        &self,
+        hash: Hash,
+        key: &[u8],
+        seen: impl FnOnce(&[u8]),
+    ) -> Option<bool> {
         match self.leaf.first_candidate(hash)? {
             // Tested here, where it is a branch that the loads need not wait for.
             Probe::Found(slot) if slot.0 >= self.leaf.geometry.slots() => None,
             Probe::Found(slot) => {
                 let mut entry = Entry::empty(self.leaf.geometry);
                 entry.load(self.leaf.slot(slot));
-                value.copy_from_slice(entry.value());
+                seen(entry.value());
                 (entry.has_key(key) && entry.is_sound(hash) && self.stands()).then_some(true)
             }
             _ => {

@@ -41,15 +41,14 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         self.build(&[])
     }
 
-    /// Rebuilds the trie from its pages, keeping every good entry.
-    pub(crate) fn salvage(&self) -> Result<Salvage> {
+    /// Rebuilds the trie from its pages, keeping every good entry, and adds the rest to `salvage`.
+    pub(crate) fn salvage(&self, salvage: &mut Salvage) -> Result<()> {
         self.begin_rebuild()?;
-        let mut salvage = Salvage::default();
         let (mut sound, mut spare, mut free) = (Vec::new(), Vec::new(), Vec::new());
         for number in (FIRST_FREE.0..self.pages.end().0).map(PageNo) {
             self.pages.scanning(number);
             let Some(leaf) = self.as_leaf(number) else { continue };
-            match self.check_leaf(leaf, &mut salvage) {
+            match self.check_leaf(leaf, salvage) {
                 Some(leaf) => sound.push(leaf),
                 None if self.has_entries(leaf) => spare.push(leaf.number),
                 None => free.push(leaf.number),
@@ -85,7 +84,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
             }
             self.allocator.lock().retire(leaf.number);
         }
-        Ok(salvage)
+        Ok(())
     }
 
     fn begin_rebuild(&self) -> Result<()> {

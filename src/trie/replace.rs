@@ -12,48 +12,30 @@ use super::tags::{GROUP, Tag};
 use crate::error::Result;
 use crate::lanes::Pages;
 
+/// Under `key`, the value `old` goes and `new` comes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Change<'a> {
+    pub(crate) key: &'a [u8],
+    pub(crate) old: Option<&'a [u8]>,
+    pub(crate) new: Option<&'a [u8]>,
+    /// If not, a replacement does not make the trie grow: one free page is all that it needs.
+    pub(crate) may_split: bool,
+    /// If not, the number of entries stays as it is.
+    pub(crate) is_counted: bool,
+}
+
+impl<'a> Change<'a> {
+    pub(crate) fn new(key: &'a [u8], old: Option<&'a [u8]>, new: Option<&'a [u8]>) -> Self {
+        Self { key, old, new, may_split: true, is_counted: true }
+    }
+}
+
 impl<P: Pages, G: Geometry> Trie<P, G> {
-    /// Makes `values` all values under `key`, in the order of the search.
-    pub(crate) fn get_all<T>(
-        &self,
-        key: &[u8],
-        values: &mut Vec<T>,
-        decode: impl Fn(&[u8]) -> T,
-    ) -> Result<()> {
-        let (hash, mut entry) = (self.hash(key), Entry::empty(self.geometry));
-        let found = self.find_by(hash, |leaf| {
-            values.clear();
-            leaf.probe(&self.seeds, hash, &mut entry, |entry| {
-                values.extend(entry.has_key(key).then(|| decode(entry.value())));
-                false
-            })
-        });
-        found.map(drop).map_err(|fault| self.error(fault))
-    }
-
-    /// Under `key`, takes the value `old` away and adds `new`, in one step. Returns `false`, and
-    /// does nothing, if `old` is not there. Only the adding of a value can fail for lack of disk.
-    pub(crate) fn replace(
-        &self,
-        key: &[u8],
-        old: Option<&[u8]>,
-        new: Option<&[u8]>,
-    ) -> Result<bool> {
-        self.change(key, old, new, true)
-    }
-
-    /// As [`Self::replace`], but the trie does not grow: one free page is all that it needs.
-    pub(crate) fn replace_in_place(&self, key: &[u8], old: &[u8], new: &[u8]) -> Result<bool> {
-        self.change(key, Some(old), Some(new), false)
-    }
-
-    fn change(
-        &self,
-        key: &[u8],
-        old: Option<&[u8]>,
-        new: Option<&[u8]>,
-        mut may_split: bool,
-    ) -> Result<bool> {
+    /// Makes a change in one step. Returns `false`, and does nothing, if its old value is not
+    /// there. Only the adding of a value can fail for lack of disk.
+    #[inline(never)]
+    pub(crate) fn change(&self, change: Change) -> Result<bool> {
+        let Change { key, old, new, mut may_split, is_counted } = change;
         let key = &key[..self.geometry.key_size()];
         let (hash, mut entry) = (self.hash(key), Entry::empty(self.geometry));
         loop {
@@ -69,7 +51,9 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
             };
             let Some(value) = new else {
                 if let Some(slot) = dying {
-                    self.count_change(-1);
+                    if is_counted {
+                        self.count_change(-1);
+                    }
                     leaf.kill(slot);
                     drop(shard);
                     self.merge_if_thin(hash.route(), leaf.live());
@@ -91,7 +75,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
                 }
                 continue;
             };
-            if dying.is_none() {
+            if dying.is_none() && is_counted {
                 self.count_change(1);
             }
             let tags = leaf.write(vacancy, hash, &entry);

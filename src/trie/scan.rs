@@ -14,7 +14,7 @@ use super::pointer::Span;
 use super::tags::{GROUP, Tag, Tags};
 use super::{Fault, Trie};
 use crate::error::{Error, Flaw};
-use crate::lanes::Pages;
+use crate::lanes::{PageNo, Pages};
 use crate::platform::PAGE_WORDS;
 
 /// Where a scan goes on.
@@ -39,6 +39,7 @@ pub(crate) struct Step {
 /// The shape of one leaf.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Survey {
+    pub(crate) page: PageNo,
     pub(crate) depth: u32,
     pub(crate) entries: Option<u64>,
     pub(crate) next: Option<Cursor>,
@@ -46,6 +47,14 @@ pub(crate) struct Survey {
 
 impl Cursor {
     pub(crate) const START: Self = Self { route: Route(0), budget: 1 << 16 };
+
+    pub(crate) fn at(route: Route) -> Self {
+        Self { route, ..Self::START }
+    }
+
+    pub(crate) fn route(self) -> Route {
+        self.route
+    }
 
     fn after(self, span: Span, damaged: bool) -> Option<Self> {
         Some(Self { route: span.end()?, budget: self.budget.checked_sub(damaged.into())? })
@@ -163,6 +172,21 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         }
     }
 
+    /// All leaves, in the order of routes. None of them is touched.
+    pub(crate) fn leaves(&self) -> Result<Vec<(PageNo, Span)>, Error> {
+        let (mut leaves, mut next) = (Vec::new(), Some(Cursor::START));
+        while let Some(cursor) = next {
+            let leaf = self.survey(cursor, false)?;
+            leaves.push((leaf.page, Span::around(cursor.route, leaf.depth)));
+            // This ends a walk through damaged pointers.
+            if leaves.len() > self.pages.end().0 as usize {
+                return Err(self.count_damage());
+            }
+            next = leaf.next;
+        }
+        Ok(leaves)
+    }
+
     /// Looks at the leaf at `cursor`, and touches it only if asked to `count` its entries.
     pub(crate) fn survey(&self, cursor: Cursor, count: bool) -> Result<Survey, Error> {
         let place = loop {
@@ -176,6 +200,11 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
             return Err(self.error(place.cell.fault()));
         }
         let entries = count.then(|| place.leaf.live() as u64);
-        Ok(Survey { depth: span.depth, entries, next: cursor.after(span, false) })
+        Ok(Survey {
+            page: place.leaf.number,
+            depth: span.depth,
+            entries,
+            next: cursor.after(span, false),
+        })
     }
 }

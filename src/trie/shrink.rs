@@ -87,6 +87,16 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         Ok(self.allocator.lock().end())
     }
 
+    /// Frees every page that the root does not lead to. No leaf may be changed meanwhile.
+    pub(crate) fn find_free_pages(&self) -> Result<()> {
+        let layout = self.layout()?;
+        let allocator = &mut *self.allocator.lock();
+        let (end, used) = (allocator.end(), layout.used(allocator.end()));
+        allocator
+            .reset(end, (0..end.0).rev().filter(|it| !used[*it as usize]).map(PageNo).collect());
+        Ok(())
+    }
+
     fn each_leaf(
         &self,
         pause: &mut impl FnMut(),

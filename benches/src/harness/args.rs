@@ -14,6 +14,8 @@ pub struct Args {
     pub keys: Vec<u64>,
     /// Empty if all stores are to run.
     pub only: Vec<String>,
+    /// Empty if all parts of a suite are to run.
+    parts: Vec<String>,
     pub runs: usize,
     pub chart: Option<PathBuf>,
     dir: PathBuf,
@@ -28,9 +30,10 @@ With no suite, runs `index`.
 Options:
   --keys N[,N]    sizes, such as 100000, 100k or 10M (default: the suite's own)
   --only A,B      only these stores, by their names in the tables
+  --parts A,B     only these parts of suite `life`
   --runs N        report the median of N interleaved runs (default: 1)
   --dir PATH      where stores are made, and removed again (default: the package's target folder)
-  --chart FILE    write an SVG chart of suite `index` at its largest size";
+  --chart FILE    write an SVG chart of suite `index` or `life` at its largest size";
 
     /// `None` if help was asked for.
     pub fn parse() -> Result<Option<Self>> {
@@ -38,6 +41,7 @@ Options:
             suites: Vec::new(),
             keys: Vec::new(),
             only: Vec::new(),
+            parts: Vec::new(),
             runs: 1,
             chart: None,
             // The system's temporary folder is often in memory, where a sync costs nothing.
@@ -55,6 +59,9 @@ Options:
                 Long("only") => {
                     args.only.extend(parser.value()?.string()?.split(',').map(String::from));
                 }
+                Long("parts") => {
+                    args.parts.extend(parser.value()?.string()?.split(',').map(String::from));
+                }
                 Long("runs") => args.runs = parser.value()?.parse::<NonZeroUsize>()?.get(),
                 Long("dir") => args.dir = parser.value()?.into(),
                 Long("chart") => args.chart = Some(parser.value()?.into()),
@@ -71,6 +78,11 @@ Options:
 
     pub fn selects(&self, store: &str) -> bool {
         self.only.is_empty() || self.only.iter().any(|name| name == store)
+    }
+
+    #[cfg(target_os = "linux")]
+    pub fn has_part(&self, part: &str) -> bool {
+        self.parts.is_empty() || self.parts.iter().any(|name| name == part)
     }
 
     /// An empty folder for one store, which is removed when dropped.

@@ -56,3 +56,29 @@ pub fn bytes_read() -> Result<u64> {
     let bytes = super::machine::field("/proc/self/io", "read_bytes");
     Ok(anyhow::Context::context(bytes, "this kernel does not count disk reads")?.parse()?)
 }
+
+/// How many bytes this process has given the disk to write. A page counts each time that it is
+/// changed after having been written, unless its file is removed first.
+#[cfg(target_os = "linux")]
+pub fn bytes_written() -> Result<u64> {
+    let count = |name| {
+        let bytes = super::machine::field("/proc/self/io", name);
+        anyhow::Ok(
+            anyhow::Context::context(bytes, "this kernel does not count disk writes")?
+                .parse::<u64>()?,
+        )
+    };
+    Ok(count("write_bytes")?.saturating_sub(count("cancelled_write_bytes")?))
+}
+
+/// Writes back all changed pages of the files under `dir`.
+#[cfg(target_os = "linux")]
+pub fn sync_files(dir: &Path) -> Result<()> {
+    // Work in the background may remove a file that has been listed.
+    for file in
+        WalkDir::new(dir).into_iter().flatten().flat_map(|it| std::fs::File::open(it.path()))
+    {
+        file.sync_data()?;
+    }
+    Ok(())
+}

@@ -14,8 +14,12 @@ use fjall::{CompressionType, Database, Keyspace, KeyspaceCreateOptions};
 /// With `compress` its data blocks are the default ones, which have LZ4 and take the least space.
 /// Without, they are laid out for speed.
 pub fn open(dir: &Path, compress: bool) -> Result<(Database, Keyspace)> {
+    open_with_cache(dir, compress, super::CACHE_BYTES as u64)
+}
+
+pub fn open_with_cache(dir: &Path, compress: bool, bytes: u64) -> Result<(Database, Keyspace)> {
     let database = Database::builder(dir)
-        .cache_size(super::CACHE_BYTES as u64)
+        .cache_size(bytes)
         .journal_compression(CompressionType::None)
         .manual_journal_persist(true)
         .open()?;

@@ -24,6 +24,13 @@ impl<K: Datum, V: Datum, const COMPRESS: bool> Store<K, V> for Fjall<COMPRESS> {
         Ok(Self { keyspace, database })
     }
 
+    /// Its own cache would only hold what the system's does.
+    #[cfg(target_os = "linux")]
+    fn open_cold(dir: &Path, _keys: u64) -> Result<Self> {
+        let (database, keyspace) = peers::fjall::open_with_cache(dir, COMPRESS, 16 << 20)?;
+        Ok(Self { keyspace, database })
+    }
+
     /// Without the journal, which `settle` has made needless. Opening removes the tables that the
     /// compaction has replaced.
     fn allocated_bytes(dir: &Path) -> Result<u64> {

@@ -6,6 +6,8 @@ mod cold;
 mod flush;
 mod index;
 mod kv;
+#[cfg(target_os = "linux")]
+mod life;
 mod loaded;
 mod log;
 #[cfg(target_os = "linux")]
@@ -24,6 +26,8 @@ pub const ALL: &[Suite] = &[
     flush::SUITE,
     #[cfg(target_os = "linux")]
     cold::SUITE,
+    #[cfg(target_os = "linux")]
+    life::SUITE,
     log::SUITE,
     kv::SUITE,
     #[cfg(target_os = "linux")]

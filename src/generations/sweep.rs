@@ -1,0 +1,135 @@
+//! The steps of a sweep, and the building of the filter. One thread at a time takes them.
+//!
+//! Both go through the old trie in the order of its pages, so that the disk sees one pass from front
+//! to back. A key can be moved again without harm, so a sweep that failed is simply run again.
+
+use std::sync::Arc;
+
+use super::filter::Filter;
+use super::young::{Items, Mark};
+use super::{Generations, Side};
+use crate::error::Result;
+use crate::lanes::{PageNo, Pages};
+use crate::trie::{Change, Cursor, Geometry, Hash, Span};
+
+impl<P: Pages, G: Geometry> Generations<P, G> {
+    /// The hashes in a young trie, each with the old page that it belongs in, and in their order.
+    /// `reached` is told of each leaf that is read.
+    pub(crate) fn plan(
+        &self,
+        side: Side,
+        reached: &mut dyn FnMut(Cursor),
+    ) -> Result<Vec<(PageNo, Hash)>> {
+        let young = self.young(side);
+        let geometry = young.geometry();
+        let most = u64::from(young.pages().end().0) * geometry.slots() as u64;
+        let (mut plan, mut next) =
+            (Vec::with_capacity(young.len().min(most) as usize), Some(Cursor::START));
+        while let Some(cursor) = next {
+            reached(cursor);
+            let mut step = young.scan(cursor, false);
+            step.damage.pop().map_or(Ok(()), Err)?;
+            for pair in step.pairs.chunks(geometry.pair_size()) {
+                let hash = young.hash(&pair[..geometry.key_size()]);
+                plan.push((self.old.page_of(hash)?, hash));
+            }
+            next = step.next;
+        }
+        plan.sort_unstable();
+        plan.dedup();
+        Ok(plan)
+    }
+
+    /// Gives `visit` each key with this hash in a young trie, and its entries there.
+    fn each_key(
+        &self,
+        side: Side,
+        hash: Hash,
+        visit: &mut dyn FnMut(&[u8], &Items) -> Result<()>,
+    ) -> Result<()> {
+        let (young, mut pairs) = (self.young(side), Vec::new());
+        let geometry = young.geometry();
+        young.gather(hash, &mut pairs, |pair, pairs| pairs.extend_from_slice(pair))?;
+        let pairs =
+            || pairs.chunks(geometry.pair_size()).map(|it| it.split_at(geometry.key_size()));
+        for (index, (key, _)) in pairs().enumerate() {
+            if young.hash(key) == hash && pairs().take(index).all(|(earlier, _)| earlier != key) {
+                let mut items = Items::new(geometry.value_size() - 1);
+                for (_, marked) in pairs().filter(|(other, _)| *other == key) {
+                    items.push(Mark::split(marked));
+                }
+                visit(key, &items)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes the old trie say of the keys with this hash what the `frozen` one does.
+    pub(crate) fn move_keys(&self, frozen: Side, hash: Hash) -> Result<()> {
+        let _alone = self.moving.lock();
+        self.each_key(frozen, hash, &mut |key, held| {
+            let before = self.old_values(hash, key)?;
+            let mut gone = before.values().filter(|value| held.hides() && !held.has(value));
+            let mut come = held.values().filter(|value| !before.has(value));
+            if let Some(filter) = self.filter.load().as_ref().filter(|_| before.is_empty()) {
+                filter.add(hash);
+            }
+            loop {
+                match (gone.next(), come.next()) {
+                    (None, None) => return Ok(()),
+                    (old, new) => self
+                        .old
+                        .change(Change { is_counted: false, ..Change::new(key, old, new) })?,
+                };
+            }
+        })
+    }
+
+    /// For a recovery where values never change: how many keys with this hash the young trie at
+    /// `side` has, and no generation below it.
+    pub(crate) fn count_new(&self, side: Side, hash: Hash) -> Result<u64> {
+        let (below, mut count) = (self.lineup().frozen().filter(|frozen| *frozen != side), 0);
+        self.each_key(side, hash, &mut |key, _| {
+            let below = &mut below.into_iter().map(|side| self.young(side));
+            count += u64::from(self.values_in(below, hash, key)?.is_empty());
+            Ok(())
+        })?;
+        Ok(count)
+    }
+
+    /// How many keys the filter has for each of its bytes, if there is one.
+    pub(crate) fn filter_load(&self) -> Option<f64> {
+        self.filter.load().as_ref().map(|filter| filter.load())
+    }
+
+    /// Begins a filter of `bytes`. Until it is installed, no key may come into the old trie.
+    pub(crate) fn new_filter(&self, bytes: u64) -> NewFilter<'_, P, G> {
+        NewFilter { generations: self, filter: Filter::new(bytes) }
+    }
+}
+
+/// A filter that has yet to be given each leaf of the old trie.
+pub(crate) struct NewFilter<'a, P, G> {
+    generations: &'a Generations<P, G>,
+    filter: Filter,
+}
+
+impl<P: Pages, G: Geometry> NewFilter<'_, P, G> {
+    pub(crate) fn add_leaf(&mut self, span: Span) -> Result<()> {
+        let (old, mut next) = (&self.generations.old, Some(Cursor::at(span.first)));
+        let (key_size, pair_size) = (old.geometry().key_size(), old.geometry().pair_size());
+        while let Some(cursor) = next.filter(|cursor| span.contains(cursor.route())) {
+            let mut step = old.scan(cursor, false);
+            step.damage.pop().map_or(Ok(()), Err)?;
+            for index in 0..step.count {
+                self.filter.add(old.hash(&step.pairs[index * pair_size..][..key_size]));
+            }
+            next = step.next;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn install(self) {
+        self.generations.filter.store(Some(Arc::new(self.filter)));
+    }
+}

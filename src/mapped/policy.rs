@@ -1,0 +1,130 @@
+//! When writes go to a young trie, and how large that may become.
+
+use std::time::Duration;
+
+use crate::lanes::PAGE_BYTES;
+
+/// A trie of up to this size is written directly, as all of it can be written back again and again.
+/// Its lanes are too short for huge pages.
+const SMALL_BYTES: u64 = 2 << 20;
+
+/// A sweep may rewrite the whole old trie, so each write costs up to this many entries.
+const OLD_TO_YOUNG: u64 = 8;
+/// A sweep takes a few syncs, which fewer writes than this do not repay.
+const ENOUGH_WRITES: u64 = 16 << 10;
+/// However little memory there is. The fault tests have small stores, which must be swept too.
+const FEWEST_WRITES: u64 = if cfg!(test) { 12 } else { 512 };
+
+/// A load is fast if it would write as many entries as the trie has in this time. Linux writes a
+/// changed page back after 30 seconds, which then costs each write at most four entries.
+const FAST_LOAD: Duration = Duration::from_secs(120);
+/// The rate of direct writes is taken over this long.
+pub(super) const WINDOW: Duration = Duration::from_secs(2);
+
+/// A filter is built with two bytes a key, and again when it is down to about one.
+const FILTER_BYTES_A_KEY: u64 = 2;
+const FULL_FILTER: f64 = 0.8;
+
+/// What the choices rest on.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Policy {
+    /// The entries of all generations.
+    pub(super) len: u64,
+    pub(super) old_pages: u64,
+    /// The entries that a young leaf holds.
+    pub(super) slots: u64,
+    pub(super) memory: u64,
+    /// The bytes that may be changed before the system makes writers wait.
+    pub(super) dirty_limit: u64,
+    /// The bytes of the old trie that may have huge pages.
+    pub(super) huge_bytes: u64,
+}
+
+impl Policy {
+    fn old_bytes(self) -> u64 {
+        self.old_pages * PAGE_BYTES as u64
+    }
+
+    pub(super) fn is_small(self) -> bool {
+        self.old_bytes() <= SMALL_BYTES.min(self.memory / 8)
+    }
+
+    /// Whether the old trie may be changed all over, without the system writing it back meanwhile.
+    pub(super) fn fits(self) -> bool {
+        self.old_bytes() <= self.huge_bytes
+    }
+
+    pub(super) fn is_fast(self, writes: u64, time: Duration) -> bool {
+        writes as f64 * FAST_LOAD.as_secs_f64() >= self.len as f64 * time.as_secs_f64()
+    }
+
+    /// The writes after which a young trie is swept. Two such tries fit in a third of the memory.
+    pub(super) fn young_limit(self) -> u64 {
+        let pages = (self.memory / 6).min(self.dirty_limit / 3) / PAGE_BYTES as u64;
+        let most = pages.saturating_mul(self.slots * 2 / 3);
+        (self.len / OLD_TO_YOUNG).max(ENOUGH_WRITES).min(most).max(FEWEST_WRITES)
+    }
+
+    /// The size of the filter to build, if one is worth reading the old trie for. `writes` have been
+    /// made without a good one, and the present one has this `load`.
+    pub(super) fn filter_bytes(self, writes: u64, load: Option<f64>) -> Option<u64> {
+        let bytes = (self.len * FILTER_BYTES_A_KEY).min((self.memory / 8).max(512));
+        let new_load = self.len as f64 / bytes.max(1) as f64;
+        let is_needed = load.is_none_or(|load| load > FULL_FILTER.max(new_load * 1.5));
+        // A page that is read in order takes about a tenth of the time of one that is not.
+        (is_needed && new_load < 2.0 && writes >= self.old_pages / 16).then_some(bytes)
+    }
+}
+
+/// How long a writer waits after each few writes, when the active trie has taken `writes` and the
+/// sweep of the last one has come this far, from 0 to 1. The wait grows with the writers' lead, so
+/// they settle at the pace of the disk, and none waits for the end of the sweep.
+pub(super) fn pause(writes: u64, limit: u64, progress: f64) -> Duration {
+    const HEAD_START: f64 = 0.25;
+    const LONGEST: Duration = Duration::from_millis(20);
+    let lead = writes as f64 / limit.max(1) as f64 - HEAD_START - progress * (1.0 - HEAD_START);
+    LONGEST.mul_f64(lead.clamp(0.0, 1.0))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TEN_MILLION: Policy = Policy {
+        len: 10_000_000,
+        old_pages: 175_000,
+        slots: 83,
+        memory: 24 << 30,
+        dirty_limit: 4 << 30,
+        huge_bytes: 2 << 30,
+    };
+
+    #[test]
+    fn a_young_trie_is_a_share_of_the_old_one_or_of_the_memory() {
+        assert_eq!(TEN_MILLION.young_limit(), 1_250_000);
+        assert_eq!(Policy { memory: 384 << 20, ..TEN_MILLION }.young_limit(), 16_384 * 55);
+        assert_eq!(Policy { len: 30_000, ..TEN_MILLION }.young_limit(), ENOUGH_WRITES);
+        assert_eq!(Policy { memory: 0, ..TEN_MILLION }.young_limit(), FEWEST_WRITES);
+    }
+
+    #[test]
+    fn a_load_is_fast_beside_the_size_of_its_trie() {
+        assert!(TEN_MILLION.is_fast(200_000, WINDOW));
+        assert!(!TEN_MILLION.is_fast(100_000, WINDOW));
+    }
+
+    #[test]
+    fn a_filter_is_built_once_it_pays_and_again_when_it_is_full() {
+        let bytes = |writes, load| TEN_MILLION.filter_bytes(writes, load);
+        assert_eq!([bytes(300, None), bytes(20_000, None)], [None, Some(20_000_000)]);
+        assert_eq!([bytes(20_000, Some(0.7)), bytes(20_000, Some(0.9))], [None, Some(20_000_000)]);
+        assert_eq!(Policy { memory: 1 << 20, ..TEN_MILLION }.filter_bytes(20_000, None), None);
+    }
+
+    #[test]
+    fn writers_wait_only_while_they_are_ahead_of_the_sweep_and_never_long() {
+        let millis = |writes, progress| pause(writes, 1_000, progress).as_millis();
+        assert_eq!([millis(250, 0.0), millis(600, 0.5), millis(1_000, 1.0)], [0; 3]);
+        assert_eq!([millis(750, 0.0), millis(u64::MAX, 0.0)], [10, 20]);
+    }
+}
