@@ -22,22 +22,13 @@ pub(crate) enum Part {
 pub(crate) struct Plan {
     pub(crate) lanes_fit: bool,
     pub(crate) segments_fit: bool,
-    /// How much of the lanes may have huge pages.
-    pub(crate) huge_bytes: u64,
 }
 
 impl Plan {
-    pub(crate) const UNLIMITED: Self =
-        Self { lanes_fit: true, segments_fit: true, huge_bytes: u64::MAX };
+    pub(crate) const UNLIMITED: Self = Self { lanes_fit: true, segments_fit: true };
 
     /// For a store of `sizes`, one of `stores` that have `total` bytes mapped in `memory`.
-    fn new(
-        [lanes, segments]: [u64; 2],
-        total: u64,
-        stores: u64,
-        memory: u64,
-        dirty_limit: u64,
-    ) -> Self {
+    fn new([lanes, segments]: [u64; 2], total: u64, stores: u64, memory: u64) -> Self {
         // A quarter is left to the program. A store gets what the others leave, or its proportional
         // part; and a small one is not squeezed out by a large one.
         let (usable, own) = (memory / 4 * 3, lanes + segments);
@@ -47,10 +38,7 @@ impl Plan {
             .saturating_sub(total.saturating_sub(own))
             .max(proportional)
             .max(usable / 4 / stores.max(1));
-        // A huge page is written back whole, and inserts are scattered. If there were more than may
-        // be dirty at once, every few inserts would wait for a write of 2 MiB.
-        let huge_bytes = if lanes <= share { dirty_limit.min(memory / 5) / 2 } else { 0 };
-        Self { lanes_fit: lanes <= share, segments_fit: own <= share, huge_bytes }
+        Self { lanes_fit: lanes <= share, segments_fit: own <= share }
     }
 }
 
@@ -129,10 +117,6 @@ impl Budget {
         self.limit.filter(|limit| *limit > 0).or_else(sys::memory_limit).unwrap_or(u64::MAX)
     }
 
-    pub(crate) fn plan(&self) -> Plan {
-        self.state.lock().0
-    }
-
     #[inline]
     pub(crate) fn lanes_fit(&self) -> bool {
         self.lanes_fit.load(Ordering::Relaxed)
@@ -155,8 +139,7 @@ impl Budget {
             Some(_) => (0, 1),
             None => (TOTAL.load(Ordering::Relaxed), STORES.load(Ordering::Relaxed)),
         };
-        let new =
-            Plan::new(sizes, total, stores, self.memory(), sys::dirty_limit().unwrap_or(u64::MAX));
+        let new = Plan::new(sizes, total, stores, self.memory());
         let (plan, mappings) = &mut *self.state.lock();
         if std::mem::replace(plan, new) != new {
             self.lanes_fit.store(new.lanes_fit, Ordering::Relaxed);
@@ -224,7 +207,7 @@ mod tests {
 
     fn fits(sizes: [u64; 2], others: u64) -> (bool, bool) {
         let stores = if others > 0 { 2 } else { 1 };
-        let plan = Plan::new(sizes, sizes[0] + sizes[1] + others, stores, 4_000, u64::MAX);
+        let plan = Plan::new(sizes, sizes[0] + sizes[1] + others, stores, 4_000);
         (plan.lanes_fit, plan.segments_fit)
     }
 
@@ -240,16 +223,6 @@ mod tests {
         assert_eq!(fits([2_000, 0], 1_000), (true, true));
         assert_eq!(fits([2_000, 0], 2_000), (false, false));
         assert_eq!(fits([100, 200], 1_000_000), (true, true));
-    }
-
-    #[test]
-    fn huge_pages_take_half_of_what_may_be_dirty() {
-        let huge =
-            |lanes, dirty_limit| Plan::new([lanes, 0], lanes, 1, 4_000, dirty_limit).huge_bytes;
-        assert_eq!(
-            [huge(10, u64::MAX), huge(10, 100), huge(10, 0), huge(3_001, 100)],
-            [400, 50, 0, 0]
-        );
     }
 
     impl Paged for Mutex<Vec<bool>> {

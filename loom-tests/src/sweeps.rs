@@ -35,9 +35,7 @@ impl Two {
     }
 
     fn sweep(&self) {
-        for (_, hash) in self.0.plan(Side::A, &mut |_| ()).unwrap() {
-            self.0.move_keys(Side::A, hash).unwrap();
-        }
+        self.0.move_keys(Side::A, &self.0.plan(Side::A, &mut |_| ()).unwrap()).unwrap();
         self.0.change_lineup(Lineup::new(Some(Side::B), None));
         self.0.young(Side::A).clear().unwrap();
     }

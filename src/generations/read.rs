@@ -46,6 +46,9 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
     ) -> Option<Answer> {
         let mut answer = Answer::Nothing;
         for young in self.young_in(lineup) {
+            young.start_loading(hash);
+        }
+        for young in self.young_in(lineup) {
             answer = young.try_first(hash, key, value)?;
             if answer != Answer::Nothing {
                 break;
@@ -126,6 +129,9 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
     #[inline(never)]
     pub(super) fn old_values(&self, hash: Hash, key: &[u8]) -> Result<Items> {
         let mut items = Items::new(self.old.geometry().value_size());
+        if self.old.try_find(hash, key, |_| ()) == Some(false) {
+            return Ok(items);
+        }
         self.old.gather(hash, &mut items.bytes, |pair, bytes| {
             if let Some(value) = pair.strip_prefix(key) {
                 bytes.extend_from_slice(value);
@@ -173,7 +179,13 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
     pub(crate) fn prepare(&self, hashes: &[Hash]) {
         let lineup = self.lineup();
         if !lineup.has_young() {
-            return self.old.prepare(hashes);
+            // A rebuild fills no more at a time than stays in memory.
+            let is_cached = self.old.era().is_rebuilding();
+            return if is_cached {
+                self.old.prepare_cached(hashes)
+            } else {
+                self.old.prepare(hashes)
+            };
         }
         for young in self.young_in(lineup) {
             young.prepare(hashes);

@@ -5,12 +5,14 @@
 
 use std::sync::Arc;
 
+use arrayvec::ArrayVec;
+
 use super::filter::Filter;
-use super::young::{Items, Mark};
+use super::young::Items;
 use super::{Generations, Side};
 use crate::error::Result;
 use crate::lanes::{PageNo, Pages};
-use crate::trie::{Change, Cursor, Geometry, Hash, Span};
+use crate::trie::{Change, Cursor, FLIGHT, Geometry, Hash, Span};
 
 impl<P: Pages, G: Geometry> Generations<P, G> {
     /// The hashes in a young trie, each with the old page that it belongs in, and in their order.
@@ -40,38 +42,52 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
         Ok(plan)
     }
 
-    /// Gives `visit` each key with this hash in a young trie, and its entries there.
+    /// Gives `visit` each key with one of these hashes in a young trie, and its entries there. It
+    /// runs under the lock on `moving`.
     fn each_key(
         &self,
         side: Side,
-        hash: Hash,
-        visit: &mut dyn FnMut(&[u8], &Items) -> Result<()>,
+        jobs: &[(PageNo, Hash)],
+        visit: &mut dyn FnMut(Hash, &[u8], &Items) -> Result<()>,
     ) -> Result<()> {
-        let (young, mut pairs) = (self.young(side), Vec::new());
+        let (young, mut found) = (self.young(side), Vec::new());
         let geometry = young.geometry();
-        young.gather(hash, &mut pairs, |pair, pairs| pairs.extend_from_slice(pair))?;
-        let pairs =
-            || pairs.chunks(geometry.pair_size()).map(|it| it.split_at(geometry.key_size()));
-        for (index, (key, _)) in pairs().enumerate() {
-            if young.hash(key) == hash && pairs().take(index).all(|(earlier, _)| earlier != key) {
-                let mut items = Items::new(geometry.value_size() - 1);
-                for (_, marked) in pairs().filter(|(other, _)| *other == key) {
-                    items.push(Mark::split(marked));
+        let mut items = Items::new(geometry.value_size() - 1);
+        for flight in jobs.chunks(FLIGHT) {
+            let hashes: ArrayVec<_, FLIGHT> = flight.iter().map(|(_, hash)| *hash).collect();
+            young.prepare_cached(&hashes);
+            self.old.prepare_cached(&hashes);
+            let _alone = self.moving.lock();
+            for hash in hashes {
+                young.gather(hash, &mut found, |pair, found| found.extend_from_slice(pair))?;
+                let pairs = || {
+                    found.chunks(geometry.pair_size()).map(|it| it.split_at(geometry.key_size()))
+                };
+                for (index, (key, _)) in pairs().enumerate() {
+                    let is_alone = found.len() == geometry.pair_size();
+                    if is_alone
+                        || young.hash(key) == hash && pairs().take(index).all(|it| it.0 != key)
+                    {
+                        items.bytes.clear();
+                        for (_, marked) in pairs().filter(|(other, _)| is_alone || *other == key) {
+                            items.bytes.extend_from_slice(marked);
+                        }
+                        visit(hash, key, &items)?;
+                    }
                 }
-                visit(key, &items)?;
             }
         }
         Ok(())
     }
 
-    /// Makes the old trie say of the keys with this hash what the `frozen` one does.
-    pub(crate) fn move_keys(&self, frozen: Side, hash: Hash) -> Result<()> {
-        let _alone = self.moving.lock();
-        self.each_key(frozen, hash, &mut |key, held| {
+    /// Makes the old trie say of the keys in this part of a plan what the `frozen` one does.
+    pub(crate) fn move_keys(&self, frozen: Side, jobs: &[(PageNo, Hash)]) -> Result<()> {
+        let filter = self.filter.load_full();
+        self.each_key(frozen, jobs, &mut |hash, key, held| {
             let before = self.old_values(hash, key)?;
             let mut gone = before.values().filter(|value| held.hides() && !held.has(value));
             let mut come = held.values().filter(|value| !before.has(value));
-            if let Some(filter) = self.filter.load().as_ref().filter(|_| before.is_empty()) {
+            if let Some(filter) = filter.as_ref().filter(|_| before.is_empty()) {
                 filter.add(hash);
             }
             loop {
@@ -85,11 +101,11 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
         })
     }
 
-    /// For a recovery where values never change: how many keys with this hash the young trie at
+    /// For a recovery where values never change: how many keys in this part of a plan the young trie at
     /// `side` has, and no generation below it.
-    pub(crate) fn count_new(&self, side: Side, hash: Hash) -> Result<u64> {
+    pub(crate) fn count_new(&self, side: Side, jobs: &[(PageNo, Hash)]) -> Result<u64> {
         let (below, mut count) = (self.lineup().frozen().filter(|frozen| *frozen != side), 0);
-        self.each_key(side, hash, &mut |key, _| {
+        self.each_key(side, jobs, &mut |hash, key, _| {
             let below = &mut below.into_iter().map(|side| self.young(side));
             count += u64::from(self.values_in(below, hash, key)?.is_empty());
             Ok(())

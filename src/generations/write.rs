@@ -38,6 +38,9 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
         existing: &mut [u8],
         written: &dyn Fn(&[u8]),
     ) -> Result<Option<bool>> {
+        for young in self.young_in(lineup) {
+            young.start_loading(hash);
+        }
         let asks_old = lineup.active().is_some() && self.old_may_have(hash);
         if asks_old {
             self.old.start_loading(hash);

@@ -137,12 +137,11 @@ pub(super) enum Answer {
     Nothing,
 }
 
-type Buffer = [u8; MAX_ENTRY_SIZE];
+type Buffer = arrayvec::ArrayVec<u8, MAX_ENTRY_SIZE>;
 
 fn encode<'a>((value, mark): Item, buffer: &'a mut Buffer) -> &'a [u8] {
-    buffer[..value.len()].copy_from_slice(value);
-    buffer[value.len()] = mark as u8;
-    &buffer[..=value.len()]
+    buffer.extend(value.iter().copied().chain([mark as u8]));
+    buffer
 }
 
 impl<P: Pages> Young<P> {
@@ -188,10 +187,11 @@ impl<P: Pages> Young<P> {
         existing: &mut [u8],
         written: &dyn Fn(&[u8]),
     ) -> Result<bool> {
-        let (mut buffer, mut found): (Buffer, Buffer) = ([0; _], [0; _]);
-        let marked = encode((value, Mark::Adds), &mut buffer);
+        let (mut marked, mut found) = (Buffer::new(), Buffer::new());
+        let marked = encode((value, Mark::Adds), &mut marked);
+        found.extend(marked.iter().copied());
         let written = |pair: &[u8]| written(Mark::split(pair).0);
-        let new = self.insert(hash, key, marked, &mut found[..marked.len()], written)?;
+        let new = self.insert(hash, key, marked, &mut found, written)?;
         if !new {
             existing.copy_from_slice(&found[..value.len()]);
         }
@@ -201,7 +201,7 @@ impl<P: Pages> Young<P> {
     /// Takes the entry `old` away and adds `new`, in one step.
     #[inline(never)]
     pub(super) fn swap(&self, key: &[u8], old: Option<Item>, new: Option<Item>) -> Result<()> {
-        let (mut first, mut second): (Buffer, Buffer) = ([0; _], [0; _]);
+        let (mut first, mut second) = (Buffer::new(), Buffer::new());
         let old = old.map(|old| encode(old, &mut first));
         let new = new.map(|new| encode(new, &mut second));
         self.change(Change::new(key, old, new)).map(drop)

@@ -106,6 +106,10 @@ impl Lanes {
                 }
             }
             self.publish(index, lane, to);
+            if ahead != Ahead::Nothing && self.is_mostly_on_disk() {
+                // A rebuild writes over pages that are on disk, which the system first reads.
+                self.fetch_all((head + from as u32..head + to).map(PageNo));
+            }
             *reserved = PageNo(head + to);
         }
         Ok(())
@@ -179,7 +183,7 @@ impl Lanes {
     fn give_up(&self, from: PageNo) -> impl Iterator<Item = (&File, Range<u64>)> {
         let mut reserved = self.reserved.lock();
         *reserved = from.min(*reserved);
-        self.parts(from..PageNo(u32::MAX)).map(move |(file, range)| {
+        self.parts(from..PageNo(u32::MAX)).map(move |(_, file, range)| {
             let _held = &reserved;
             (file, range.start.max(PAGE_BYTES as u64)..range.end)
         })

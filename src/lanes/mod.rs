@@ -9,11 +9,11 @@ mod grow;
 mod page;
 mod pages;
 mod paging;
+mod ranges;
 mod root;
 mod table;
 mod words;
 
-use std::ops::Range;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
@@ -199,7 +199,7 @@ impl Lanes {
             _ => Map::anonymous(len)?,
         };
         let map = Arc::new(map);
-        let _paging = self.choose_paging(index, &map);
+        let _paging = self.choose_paging(&map);
         Ok(self.maps[index].get_or_init(|| Lane { map, file, _paging }))
     }
 
@@ -236,28 +236,6 @@ impl Lanes {
     /// The same for the first lane, which has the control page.
     pub(crate) fn sync_first(&self) -> Result<()> {
         self.mapped().take(1).try_for_each(Lane::sync)
-    }
-
-    /// The files that hold `pages`, each with its part of them in bytes.
-    fn parts(&self, pages: Range<PageNo>) -> impl Iterator<Item = (&File, Range<u64>)> {
-        self.mapped().enumerate().filter_map(move |(index, lane)| {
-            let head = PageNo::head_of(index).0;
-            let [start, end] = [pages.start, pages.end]
-                .map(|it| bytes(it.0.saturating_sub(head).min(head)) as u64);
-            Some((lane.file.as_ref()?, start..end)).filter(|_| start < end)
-        })
-    }
-
-    /// Sends the changes in `pages` on their way to the disk.
-    pub(crate) fn start_writing(&self, pages: Range<PageNo>) {
-        for (file, range) in self.parts(pages) {
-            file.start_writing(range);
-        }
-    }
-
-    /// Waits until the disk has taken them. Only a sync makes them durable.
-    pub(crate) fn finish_writing(&self, pages: Range<PageNo>) -> Result<()> {
-        self.parts(pages).try_for_each(|(file, range)| file.finish_writing(range))
     }
 
     /// Has the next sync write every page, also those that a failed sync left marked as written.

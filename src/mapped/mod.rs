@@ -5,12 +5,13 @@
 //! |---|---|
 //! | `trie`, `follower`, `walk` | The type, its reads, and reading beside another process |
 //! | `open`, `young`, `sync` | The files: after a close or a crash, and for the next of those |
-//! | `policy`, `round`, `schedule`, `sweeper`, `write` | When a sweep is due, what it does, who runs it, and the writes that cause it |
+//! | `policy`, `round`, `pass`, `schedule`, `sweeper`, `write` | When a sweep is due, what it does, who runs it, and the writes that cause it |
 //!
 //! The lock order is `rounds`, the owner's locks, `old`, and then those of the generations.
 
 mod follower;
 mod open;
+mod pass;
 mod policy;
 mod round;
 mod schedule;

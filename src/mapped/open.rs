@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::pass::read_in_order;
 use super::trie::MappedTrie;
 use crate::error::{Error, Flaw, Result};
 use crate::folder::{Folder, HEADER, State};
@@ -37,7 +38,7 @@ impl<G: Geometry> MappedTrie<G> {
             }
         }
         self.generations.adopt_lineup(lineup);
-        if self.check_control(state, lineup).is_err() || old.era().is_rebuilding() {
+        if self.check_control(state, lineup).is_err() {
             old.pages().secure()?;
             old.set_len(state.len);
             self.generations.change_lineup(lineup);
@@ -56,6 +57,9 @@ impl<G: Geometry> MappedTrie<G> {
 
     /// Fails unless the control page repeats what the header says.
     fn check_control(&self, state: &State, lineup: Lineup) -> Result<()> {
+        if self.old().era().is_rebuilding() {
+            return Err(self.old().control_damage());
+        }
         if self.generations.shared_lineup()? != lineup {
             return Err(self.old().lineup_damage());
         }
@@ -223,10 +227,8 @@ impl<G: Geometry> MappedTrie<G> {
                 len += self.generations.young(side).len();
                 continue;
             }
-            self.read_in_order(&self.plan(side)?, &mut |stretch| {
-                for (_, hash) in stretch {
-                    len += self.generations.count_new(side, *hash)?;
-                }
+            read_in_order(self.old().pages(), &self.plan(side)?, &mut |stretch| {
+                len += self.generations.count_new(side, stretch)?;
                 Ok(())
             })?;
         }

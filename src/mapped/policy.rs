@@ -12,8 +12,8 @@ const SMALL_BYTES: u64 = 2 << 20;
 const OLD_TO_YOUNG: u64 = 8;
 /// A sweep takes a few syncs, which fewer writes than this do not repay.
 const ENOUGH_WRITES: u64 = 16 << 10;
-/// However little memory there is. The fault tests have small stores, which must be swept too.
-const FEWEST_WRITES: u64 = if cfg!(test) { 12 } else { 512 };
+/// However little memory there is.
+const FEWEST_WRITES: u64 = 12;
 
 /// A load is fast if it would write as many entries as the trie has in this time. Linux writes a
 /// changed page back after 30 seconds, which then costs each write at most four entries.
@@ -36,8 +36,7 @@ pub(super) struct Policy {
     pub(super) memory: u64,
     /// The bytes that may be changed before the system makes writers wait.
     pub(super) dirty_limit: u64,
-    /// The bytes of the old trie that may have huge pages.
-    pub(super) huge_bytes: u64,
+    pub(super) is_in_memory: bool,
 }
 
 impl Policy {
@@ -49,9 +48,15 @@ impl Policy {
         self.old_bytes() <= SMALL_BYTES.min(self.memory / 8)
     }
 
-    /// Whether the old trie may be changed all over, without the system writing it back meanwhile.
+    /// How much may be changed all over, before the system begins to write it back.
+    fn changeable_bytes(self) -> u64 {
+        self.dirty_limit.min(self.memory / 5) / 2
+    }
+
+    /// Whether the old trie may be written directly. Each write changes a huge page, so once the
+    /// system writes those back, each could cost 2 MiB.
     pub(super) fn fits(self) -> bool {
-        self.old_bytes() <= self.huge_bytes
+        self.is_in_memory && self.old_bytes() <= self.changeable_bytes()
     }
 
     pub(super) fn is_fast(self, writes: u64, time: Duration) -> bool {
@@ -65,6 +70,11 @@ impl Policy {
         (self.len / OLD_TO_YOUNG).max(ENOUGH_WRITES).min(most).max(FEWEST_WRITES)
     }
 
+    /// After how many writes a writer looks at the schedule.
+    pub(super) fn tick(self) -> u32 {
+        (self.young_limit() / 64).clamp(1, 256) as u32
+    }
+
     /// The size of the filter to build, if one is worth reading the old trie for. `writes` have been
     /// made without a good one, and the present one has this `load`.
     pub(super) fn filter_bytes(self, writes: u64, load: Option<f64>) -> Option<u64> {
@@ -76,14 +86,15 @@ impl Policy {
     }
 }
 
-/// How long a writer waits after each few writes, when the active trie has taken `writes` and the
+/// How long a writer waits at a tick, when the active trie has taken `writes` and the
 /// sweep of the last one has come this far, from 0 to 1. The wait grows with the writers' lead, so
 /// they settle at the pace of the disk, and none waits for the end of the sweep.
 pub(super) fn pause(writes: u64, limit: u64, progress: f64) -> Duration {
     const HEAD_START: f64 = 0.25;
     const LONGEST: Duration = Duration::from_millis(20);
     let lead = writes as f64 / limit.max(1) as f64 - HEAD_START - progress * (1.0 - HEAD_START);
-    LONGEST.mul_f64(lead.clamp(0.0, 1.0))
+    // The sweep of a small young trie is soon over.
+    LONGEST.mul_f64(lead.clamp(0.0, 1.0) * (limit as f64 / ENOUGH_WRITES as f64).min(1.0))
 }
 
 #[cfg(test)]
@@ -96,7 +107,7 @@ mod tests {
         slots: 83,
         memory: 24 << 30,
         dirty_limit: 4 << 30,
-        huge_bytes: 2 << 30,
+        is_in_memory: true,
     };
 
     #[test]
@@ -123,8 +134,8 @@ mod tests {
 
     #[test]
     fn writers_wait_only_while_they_are_ahead_of_the_sweep_and_never_long() {
-        let millis = |writes, progress| pause(writes, 1_000, progress).as_millis();
-        assert_eq!([millis(250, 0.0), millis(600, 0.5), millis(1_000, 1.0)], [0; 3]);
-        assert_eq!([millis(750, 0.0), millis(u64::MAX, 0.0)], [10, 20]);
+        let millis = |writes, progress| pause(writes, 100_000, progress).as_millis();
+        assert_eq!([millis(25_000, 0.0), millis(60_000, 0.5), millis(100_000, 1.0)], [0; 3]);
+        assert_eq!([millis(75_000, 0.0), millis(u64::MAX, 0.0)], [10, 20]);
     }
 }

@@ -1,10 +1,10 @@
 //! One round of the sweeper: freeze the young trie, sweep it, and make a checkpoint.
 
-use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+use super::pass::{self, STRETCH, WriteBehind, read_in_order};
 use super::schedule::Owner;
 use super::trie::MappedTrie;
 use crate::error::Result;
@@ -12,10 +12,6 @@ use crate::folder::{Folder, State};
 use crate::generations::{Lineup, Side};
 use crate::lanes::PageNo;
 use crate::trie::{Geometry, Hash};
-
-/// The old trie is read, changed and written in stretches of up to this many pages. That is little
-/// enough for the sync of a journal or a segment not to wait long behind one.
-const STRETCH: u32 = 1024;
 
 /// How much of a sweep is over when it has been planned, and when all keys have been moved.
 const PLANNED: f64 = 0.1;
@@ -44,12 +40,6 @@ pub(super) enum Outcome {
     OwnerIsBusy,
     /// There was to be a checkpoint, but direct writes came between.
     NoCheckpoint,
-}
-
-/// Cuts what is in the order of its pages into stretches.
-pub(super) fn first_stretch<T>(items: &[(PageNo, T)]) -> &[(PageNo, T)] {
-    let end = items.first().map_or(0, |(page, _)| (page.0 / STRETCH + 1).saturating_mul(STRETCH));
-    &items[..items.partition_point(|(page, _)| page.0 < end).max(items.len().min(1))]
 }
 
 impl<G: Geometry> MappedTrie<G> {
@@ -114,30 +104,30 @@ impl<G: Geometry> MappedTrie<G> {
         let Some(frozen) = lineup.frozen() else { return Ok(()) };
         let (old, plan) = (self.old(), self.plan(frozen)?);
         old.sort_free_pages();
-        let (mut moved, mut behind) = (0, PageNo(0)..PageNo(0));
-        let (mut new_pages, mut reused) = (old.used_end(), PageNo(0));
-        self.read_in_order(&plan, &mut |stretch| {
-            let free = old.next_free_pages(stretch.len() / 8);
-            old.pages().fetch_all(free.iter().copied());
-            stretch.iter().try_for_each(|(_, hash)| self.generations.move_keys(frozen, *hash))?;
+        let (lanes, mut moved) = (old.pages(), 0);
+        let mut behind = WriteBehind::new(self, pass::evicts(lanes, plan.len()));
+        // Splits take pages from the free ones and from the end, and these are written so far.
+        let (mut reused, mut added) = (PageNo(0), old.used_end());
+        read_in_order(lanes, &plan, &mut |stretch| {
+            lanes.fetch_all(old.next_free_pages(stretch.len() / 8).into_iter());
+            lanes.fault_in_all(pass::pages(stretch));
+            self.generations.move_keys(frozen, stretch)?;
             moved += stretch.len();
             let share = moved as f64 / plan.len() as f64;
             self.schedule.set_progress(Some(PLANNED + share * (MOVED - PLANNED)));
             // Direct writes would change the pages again.
-            let ([(first, _), ..], [.., (last, _)], Some(_)) = (stretch, stretch, lineup.active())
-            else {
+            if lineup.active().is_none() {
                 return Ok(());
-            };
-            // Splits take pages from the free ones and from the end.
-            let next_free = old.next_free_pages(1).pop().unwrap_or(reused).min(*first);
-            let end = old.used_end();
-            for (done, upto) in [(&mut reused, next_free), (&mut new_pages, end)] {
-                let upto = PageNo(upto.0 / STRETCH * STRETCH).max(*done);
-                old.pages().start_writing(std::mem::replace(done, upto)..upto);
             }
-            old.pages().start_writing(*first..PageNo(last.0 + 1));
-            self.finish_writing(std::mem::replace(&mut behind, *first..PageNo(last.0 + 1)))
-        })
+            let pages = pass::extent(stretch);
+            let next_free = old.next_free_pages(1).pop().unwrap_or(reused).min(pages.start);
+            for (written, taken) in [(&mut reused, next_free), (&mut added, old.used_end())] {
+                let taken = PageNo(taken.0 / STRETCH * STRETCH).max(*written);
+                behind.write(std::mem::replace(written, taken)..taken)?;
+            }
+            behind.write(pages)
+        })?;
+        behind.finish()
     }
 
     pub(super) fn plan(&self, side: Side) -> Result<Vec<(PageNo, Hash)>> {
@@ -146,30 +136,6 @@ impl<G: Geometry> MappedTrie<G> {
             young.fetch_for_walk(steps.next().unwrap_or(u32::MAX));
             self.schedule.set_progress(Some(PLANNED * cursor.route().0 as f64 / u64::MAX as f64));
         })
-    }
-
-    /// Gives `visit` one stretch of `items` after another, while the disk reads the pages of the next.
-    pub(super) fn read_in_order<T>(
-        &self,
-        mut items: &[(PageNo, T)],
-        visit: &mut dyn FnMut(&[(PageNo, T)]) -> Result<()>,
-    ) -> Result<()> {
-        let fetch = |items: &[(PageNo, T)]| {
-            self.old().pages().fetch_all(first_stretch(items).iter().map(|(page, _)| *page));
-        };
-        fetch(items);
-        while !items.is_empty() {
-            let stretch = first_stretch(items);
-            items = &items[stretch.len()..];
-            fetch(items);
-            visit(stretch)?;
-        }
-        Ok(())
-    }
-
-    fn finish_writing(&self, pages: Range<PageNo>) -> Result<()> {
-        let (lanes, _old) = (self.old().pages(), self.old.lock());
-        self.writing_back(lanes, || lanes.finish_writing(pages))
     }
 
     /// `noted` is the number of entries at the moment that the owner has noted, if it has.
@@ -184,9 +150,11 @@ impl<G: Geometry> MappedTrie<G> {
         let mut settled = noted.filter(|_| !self.old.lock().has_later_writes);
         if lineup.active().is_some() && self.old.lock().has_unsynced_writes {
             // A sync of all that a load has written would hold up every other sync.
+            let mut behind = WriteBehind::new(self, false);
             for first in (0..self.old().used_end().0).step_by(STRETCH as usize) {
-                self.finish_writing(PageNo(first)..PageNo(first.saturating_add(STRETCH)))?;
+                behind.write(PageNo(first)..PageNo(first.saturating_add(STRETCH)))?;
             }
+            behind.finish()?;
         }
         let saved = match owner.as_ref().filter(|_| settled.is_some()) {
             Some(owner) => owner.save_checkpoint(folder.state().next_lanes_epoch()),

@@ -12,11 +12,6 @@ use crate::error::Result;
 use crate::folder::Epoch;
 use crate::platform::{STRIPES, stripe};
 
-/// A writer looks at the schedule after this many writes.
-const TICK: u32 = if cfg!(test) { 1 } else { 256 };
-/// Added to a count of writes, it brings the look forward.
-const LOOK_SOON: u32 = 1 << 30;
-
 /// The engine whose files the trie leads to. A sweep ends in a *checkpoint*: the old trie is synced,
 /// and has all that the engine had when the sweep began.
 pub(crate) trait Owner: Send + Sync {
@@ -41,6 +36,8 @@ pub(super) struct Schedule {
     pub(super) owner: OnceLock<Option<Weak<dyn Owner>>>,
     /// Each stripe's writes since its last tick.
     ticks: [CachePadded<AtomicU32>; STRIPES],
+    /// The writes that make a tick. While it is zero, each does.
+    pub(super) tick: AtomicU32,
     /// The writes that the active trie has had, in all sessions.
     pub(super) young_writes: AtomicU64,
     /// The writes that this handle has made.
@@ -70,19 +67,15 @@ impl Schedule {
     /// Counts writes, and says whether it is time to look at the schedule. Threads that share a
     /// stripe may lose a few counts.
     #[inline(always)]
-    pub(super) fn tick(&self, count: u32) -> bool {
+    pub(super) fn count(&self, writes: u32) -> bool {
         let ticks = &self.ticks[stripe() % STRIPES];
-        let sum = ticks.load(Relaxed) + count;
-        ticks.store(if sum < TICK { sum } else { 0 }, Relaxed);
-        if sum >= TICK {
-            self.add(sum & !LOOK_SOON);
+        let sum = ticks.load(Relaxed) + writes;
+        let is_tick = sum >= self.tick.load(Relaxed);
+        ticks.store(if is_tick { 0 } else { sum }, Relaxed);
+        if is_tick {
+            self.add(sum);
         }
-        sum >= TICK
-    }
-
-    /// Has the calling thread's next write be followed by a look.
-    pub(super) fn tick_soon(&self) {
-        self.ticks[stripe() % STRIPES].fetch_or(LOOK_SOON, Relaxed);
+        is_tick
     }
 
     #[cold]
@@ -93,7 +86,7 @@ impl Schedule {
 
     /// For a close: counts the writes since the last ticks.
     pub(super) fn count_the_rest(&self) {
-        self.add(self.ticks.iter().map(|ticks| ticks.swap(0, Relaxed) & !LOOK_SOON).sum());
+        self.add(self.ticks.iter().map(|ticks| ticks.swap(0, Relaxed)).sum());
     }
 
     pub(super) fn progress(&self) -> Option<f64> {

@@ -6,7 +6,8 @@ use std::time::Instant;
 
 use parking_lot::MutexGuard;
 
-use super::policy::{WINDOW, pause};
+use super::pass::read_in_order;
+use super::policy::{Policy, WINDOW, pause};
 use super::round::{Consent, Next, Outcome};
 use super::schedule::{Owner, State};
 use super::trie::MappedTrie;
@@ -37,23 +38,25 @@ impl<G: Geometry> MappedTrie<G> {
     /// Comes after `count` writes. It may make the writer wait a little.
     #[inline(always)]
     pub(super) fn wrote(&self, count: u32) {
-        if self.schedule.tick(count) {
+        if self.schedule.count(count) {
             self.keep_pace();
         }
     }
 
     #[cold]
     fn keep_pace(&self) {
-        let Some(folder) = &self.folder else { return };
-        match self.schedule.progress().filter(|_| self.generations.lineup().active().is_some()) {
-            Some(progress) if self.schedule.owner.get().is_some() => {
-                let writes = self.schedule.young_writes.load(Relaxed);
-                let pause = pause(writes, self.policy(folder).young_limit(), progress);
-                if !pause.is_zero() {
-                    std::thread::sleep(pause);
-                }
-            }
-            _ => self.look(folder),
+        let Some(folder) = &self.folder else { return self.schedule.tick.store(1 << 20, Relaxed) };
+        let policy = self.policy(folder);
+        if self.schedule.tick.load(Relaxed) != policy.tick() {
+            self.schedule.tick.store(policy.tick(), Relaxed);
+        }
+        let is_staged = self.generations.lineup().active().is_some();
+        let Some(progress) = self.schedule.progress().filter(|_| is_staged) else {
+            return self.look(folder);
+        };
+        let pause = pause(self.schedule.young_writes.load(Relaxed), policy.young_limit(), progress);
+        if !pause.is_zero() {
+            std::thread::sleep(pause);
         }
     }
 
@@ -114,10 +117,9 @@ impl<G: Geometry> MappedTrie<G> {
                 Task::Watch
             });
         }
-        let filter = policy.filter_bytes(writes, self.generations.filter_load());
         let (young_writes, limit) =
             (self.schedule.young_writes.load(Relaxed), policy.young_limit());
-        if let Some(bytes) = filter.filter(|_| self.old().pages().is_mostly_on_disk()) {
+        if let Some(bytes) = self.wanted_filter(policy, writes) {
             Some(Task::Filter(bytes))
         } else if young_writes >= limit + limit / 4 {
             Some(Task::Round(next, Consent::Wanted))
@@ -159,11 +161,22 @@ impl<G: Geometry> MappedTrie<G> {
         }
     }
 
+    /// For a recovery that is about to have made so many `writes`: builds a filter if that pays.
+    pub(crate) fn expect_writes(&self, folder: &Folder, writes: u64) -> Result<()> {
+        self.wanted_filter(self.policy(folder), writes)
+            .map_or(Ok(()), |bytes| self.build_filter(bytes))
+    }
+
+    fn wanted_filter(&self, policy: Policy, writes: u64) -> Option<u64> {
+        let bytes = policy.filter_bytes(writes, self.generations.filter_load());
+        bytes.filter(|_| self.old().pages().is_mostly_on_disk())
+    }
+
     fn build_filter(&self, bytes: u64) -> Result<()> {
         let mut leaves = self.old().leaves()?;
         leaves.sort_unstable();
         let mut filter = self.generations.new_filter(bytes);
-        self.read_in_order(&leaves, &mut |stretch| {
+        read_in_order(self.old().pages(), &leaves, &mut |stretch| {
             if self.schedule.state.lock().is_closed {
                 return Ok(());
             }
@@ -239,9 +252,12 @@ impl<G: Geometry> MappedTrie<G> {
         // A round may only finish an earlier one. If one fails, the close saves the tries as they are.
         for _ in 0..2 {
             let (policy, lineup) = (self.policy(folder), self.generations.lineup());
+            // After a long session the next recovery should not have to go through its last writes.
+            let writes = self.schedule.young_writes.load(Relaxed);
+            let is_long = self.schedule.writes.load(Relaxed) >= 2 * policy.young_limit();
             let is_due = lineup.frozen().is_some()
                 || lineup.has_young()
-                    && self.schedule.young_writes.load(Relaxed) >= policy.young_limit()
+                    && writes >= policy.young_limit() / if is_long { 16 } else { 1 }
                 || folder.state().settled.is_none() && !policy.is_small();
             let round = |()| self.round(folder, ready, Next::Close, Consent::Required);
             if !is_due || self.begin_write().and_then(round).is_err() {

@@ -59,7 +59,7 @@ impl<G: Geometry> MappedTrie<G> {
                 self.begin_direct_writes(folder, old, lineup)?;
             }
         }
-        self.schedule.tick_soon();
+        self.schedule.tick.store(0, Ordering::Relaxed);
         self.in_use.store(true, Ordering::Release);
         Ok(())
     }

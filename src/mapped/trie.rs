@@ -91,7 +91,7 @@ impl<G: Geometry> MappedTrie<G> {
             slots: self.generations.young(Side::A).geometry().slots() as u64,
             memory: folder.budget().working_memory(),
             dirty_limit: sys::dirty_limit().unwrap_or(u64::MAX),
-            huge_bytes: folder.budget().plan().huge_bytes,
+            is_in_memory: folder.budget().lanes_fit(),
         }
     }
 

@@ -44,12 +44,11 @@ impl<G: Geometry> MappedTrie<G> {
         })
     }
 
-    /// Comes before a step of a walk. Lanes that fit in memory are read from front to back. Of
-    /// others, the leaves from `lead` on are asked for together, so that the disk reads many at once.
+    /// Comes before a step of a walk. The young tries are read from front to back. Of an old one that
+    /// does not fit in memory, the leaves from `lead` on are asked for, so that the disk reads many at once.
     fn read_ahead(&self, taken: u32, lead: &mut Option<Cursor>) {
         const RUN: u32 = 128;
         let lanes = self.old().pages();
-        lanes.fetch_for_walk(taken);
         for young in self.generations.young_in(self.generations.lineup()) {
             young.pages().fetch_for_walk(taken);
         }

@@ -121,6 +121,11 @@ impl Keys {
         self.trie.start_at_checkpoint(&self.folder)
     }
 
+    /// As [`MappedTrie::expect_writes`].
+    pub(super) fn expect_writes(&self, writes: u64) -> Result<()> {
+        self.trie.expect_writes(&self.folder, writes)
+    }
+
     /// For a change that a recovery could not make again.
     pub(super) fn forget_checkpoint(&self) -> Result<()> {
         self.trie.forget_checkpoint(&self.folder)

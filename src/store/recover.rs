@@ -20,7 +20,7 @@ use crate::folder::{Folder, Role, same};
 use crate::options::Options;
 use crate::report::{Recovery, Report};
 use crate::segment::{Appender, Position, Segment};
-use crate::sys::Access;
+use crate::sys::{self, Access};
 
 /// The fault tests have small stores, which must be rebuilt in parts too.
 const SMALLEST_PART: u64 = if cfg!(test) { 512 } else { 16 << 20 };
@@ -193,7 +193,7 @@ pub(super) fn rebuild(
         }
     }
 
-    let (parts, count) = (parts_for(rows, folder.budget().memory()), segments.len());
+    let (parts, count) = (parts_for(rows, folder.budget().working_memory()), segments.len());
     for (part, index) in (0..parts).flat_map(|part| (unchanged..count).map(move |it| (part, it))) {
         let Listed { id, place, .. } = segments[index];
         let table = match scanned.get(&id.number) {
@@ -216,12 +216,13 @@ pub(super) fn rebuild(
     Ok((unchanged == 0 && report.is_ok()).then_some(blobs))
 }
 
-/// In how many parts a trie is rebuilt, so that the one being filled stays in memory. Each costs one
-/// more reading of the tables, which are a third of the trie's size.
+/// In how many parts a trie is rebuilt, so that the one being filled stays in memory, and is not
+/// written back meanwhile. Each costs one more reading of the tables, which are a third of the trie's size.
 fn parts_for(rows: u64, memory: u64) -> u64 {
     const BYTES_A_KEY: u64 = 36;
     const MOST_PARTS: u64 = 64;
-    (rows * BYTES_A_KEY).div_ceil((memory / 3).max(SMALLEST_PART)).clamp(1, MOST_PARTS)
+    let part = (memory / 3).min(sys::dirty_limit().unwrap_or(u64::MAX) / 3);
+    (rows * BYTES_A_KEY).div_ceil(part.max(SMALLEST_PART)).clamp(1, MOST_PARTS)
 }
 
 /// The table of a segment that is sealed, or else ends at `open_end`.

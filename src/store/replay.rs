@@ -34,7 +34,7 @@ pub(super) fn since_checkpoint(
     let known: BTreeMap<_, _> = then.listed.iter().map(|it| (it.id.number, *it)).collect();
     let known = |id: SegmentId| known.get(&id.number).filter(|it| it.id == id);
 
-    let mut recounted = segments.to_vec();
+    let (mut recounted, mut writes) = (segments.to_vec(), 0);
     let indices: BTreeMap<_, _> = segments.iter().map(|it| it.id.number).zip(0_usize..).collect();
     let any_removed = then.listed.iter().any(|it| !indices.contains_key(&it.id.number));
     for listed in &mut recounted {
@@ -48,6 +48,8 @@ pub(super) fn since_checkpoint(
         };
         let table = rows_from(folder, id, from, open)?;
         let rows = || table.rows().filter(|(at, _)| u64::from(at.offset) >= from.offset);
+        writes += rows().count() as u64;
+        keys.expect_writes(writes)?;
         catalog.raise_next_id(table.next_id);
         recounted[index].usage.add_written(rows().map(|(_, row)| row));
         for_rows(keys, rows(), |location, row| {

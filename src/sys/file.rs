@@ -251,6 +251,20 @@ impl File {
         let _ = range;
     }
 
+    /// Hints that the cached pages of `range` are the first that can be done without.
+    pub(crate) fn evict(&self, range: Range<u64>) {
+        #[cfg(target_os = "linux")]
+        if let Some(len) = std::num::NonZeroU64::new(range.end - range.start) {
+            let _ = rustix::fs::fadvise(
+                &self.inner,
+                range.start,
+                Some(len),
+                rustix::fs::Advice::DontNeed,
+            );
+        }
+        let _ = range;
+    }
+
     /// Waits until the disk has taken `range`, which does not make it durable. The system reports a
     /// failed write only once, so that counts as a failed sync.
     pub(crate) fn finish_writing(&self, range: Range<u64>) -> Result<()> {

@@ -122,6 +122,22 @@ impl Map {
         let _ = (advice, range);
     }
 
+    /// Takes `range` of a mapping of `file` out of the page tables, all at once. The system would
+    /// otherwise interrupt the other cores for each page that it writes back or evicts.
+    pub(crate) fn unmap_pages(&self, _file: &File, range: Range<usize>) {
+        #[cfg(target_os = "linux")]
+        {
+            let (advice, range) = (
+                memmap2::UncheckedAdvice::DontNeed,
+                aligned(range, rustix::param::page_size(), self.len()),
+            );
+            // SAFETY: the mapping is a shared one of a file, so its pages keep what they hold.
+            let _ = unsafe { self.0.unchecked_advise_range(advice, range.start, range.len()) };
+        }
+        #[cfg(not(target_os = "linux"))]
+        let _ = range;
+    }
+
     /// Makes what was stored through this mapping of `file` durable.
     pub(crate) fn sync(&self, file: &File) -> Result<()> {
         // On Linux `fdatasync` covers mapped pages. Elsewhere they must be flushed first, and

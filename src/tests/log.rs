@@ -19,6 +19,8 @@ fn len(item: Item) -> usize {
 impl Subject for Records {
     const ATOMIC: bool = true;
 
+    const HAS_TRIE: bool = false;
+
     wraps!(Log);
 
     fn put(&self, item: Item) -> Result<Address> {

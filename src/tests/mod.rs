@@ -1,5 +1,6 @@
 //! Tests that need the seam in `sys`: crashes, failing calls and damage, for every type.
 
+mod generations;
 mod index;
 #[cfg(feature = "log")]
 mod log;

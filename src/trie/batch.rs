@@ -90,15 +90,34 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     /// Starts loading what changes of up to [`FLIGHT`] keys will touch.
     #[inline(never)]
     pub(crate) fn prepare(&self, hashes: &[Hash]) {
-        let _ = self.pipeline::<true>(hashes.len(), |index| hashes[index], |_, _| Ok(()));
+        if self.pages.is_mostly_on_disk() {
+            self.fetch_leaves(hashes.iter().copied());
+        }
+        self.prepare_cached(hashes);
     }
 
-    /// Starts loading the tags and the home slot for one key.
+    /// The same for leaves that are known to be in memory.
+    #[inline(never)]
+    pub(crate) fn prepare_cached(&self, hashes: &[Hash]) {
+        for cell in hashes.iter().filter_map(|hash| self.root_cell(hash.route())) {
+            P::prefetch(cell.word);
+        }
+        let leaves: arrayvec::ArrayVec<_, FLIGHT> =
+            hashes.iter().take(FLIGHT).map(|hash| self.prefetch_tags(*hash)).collect();
+        for (leaf, hash) in leaves.into_iter().zip(hashes) {
+            if let Some(leaf) = leaf {
+                self.prefetch_entry::<true>(leaf, *hash);
+            }
+        }
+    }
+
+    /// Starts loading the header, the tags and the home slot for one key.
     #[inline(always)]
     pub(crate) fn start_loading(&self, hash: Hash) {
         if let Some(Place { leaf, .. }) = self.hop(hash.route()) {
             let group = hash.home(self.geometry.slots()).0 / GROUP;
             P::prefetch(leaf.page.as_ptr().wrapping_add(HEADER_WORDS + group));
+            P::prefetch(leaf.page);
             leaf.prefetch_home::<P>(hash);
         }
     }

@@ -78,6 +78,8 @@ fn open<S: Subject>(root: &Path, rng: &mut Rng) -> S {
         .pending_limit(rng.choice([2_000, 1 << 20]).unwrap())
         .shards(rng.u32(1..5))
         .growth_step(rng.u64(..20_000));
+    // With little memory even a small trie has a young one, which is swept every few hundred writes.
+    let options = if rng.u8(..3) > 0 { options.memory_limit(2_000) } else { options };
     let store = S::open_with(root.join(STORE), options).unwrap();
     assert!(store.recovery().is_none(), "a store that was closed needed recovery");
     store

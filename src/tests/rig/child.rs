@@ -26,7 +26,8 @@ pub(in crate::tests) fn argument() -> Option<String> {
 
 /// Eight threads write, and print each write that has returned.
 fn write_until_killed<S: Subject>(dir: &Path, round: u64) {
-    let store = &S::open_with(dir, S::options().garbage_share(0.1)).unwrap();
+    let options = if round % 4 < 2 { S::options() } else { S::cramped_options() };
+    let store = &S::open_with(dir, options.garbage_share(0.1)).unwrap();
     let write = move |writer: u64| {
         for key in (round << 32 | writer << 24..).step_by(4).take(2_000) {
             let items = [key, key + 1, key + 2].map(Item::first);

@@ -14,17 +14,25 @@ struct Specimen {
     files: Files,
     items: BTreeMap<Address, Item>,
     closed: bool,
+    is_cramped: bool,
 }
 
-/// A store that was closed, and one that was flushed and then killed.
-fn specimens<S: Subject>() -> [Specimen; 2] {
-    let dir = scratch();
-    let (_, mut workload) = unclean::<S>(dir.path(), 3);
-    workload.flush().unwrap();
-    let items: BTreeMap<_, _> = workload.open().unwrap().items().map(Result::unwrap).collect();
-    let killed = Specimen { files: read_files(dir.path()), items: items.clone(), closed: false };
-    workload.close().unwrap();
-    [Specimen { files: read_files(dir.path()), items, closed: true }, killed]
+/// A store that was closed, and one that was flushed and then killed, with young tries and without.
+fn specimens<S: Subject>() -> impl Iterator<Item = Specimen> {
+    [false, true].into_iter().flat_map(|is_cramped| {
+        let dir = scratch();
+        let (_, mut workload) = unclean::<S>(dir.path(), 3, is_cramped);
+        workload.flush().unwrap();
+        let items: BTreeMap<_, _> = workload.open().unwrap().items().map(Result::unwrap).collect();
+        let killed = Specimen {
+            files: read_files(dir.path()),
+            items: items.clone(),
+            closed: false,
+            is_cramped,
+        };
+        workload.close().unwrap();
+        [Specimen { files: read_files(dir.path()), items, closed: true, is_cramped }, killed]
+    })
 }
 
 #[track_caller]
@@ -98,7 +106,8 @@ impl Specimen {
 fn spoil<S: Subject>(rounds: usize, change: impl Fn(&mut Vec<u8>, usize, &mut Rng)) {
     let mut rng = Rng::with_seed(4);
     for specimen in specimens::<S>() {
-        let rounds = (rounds / specimen.files.len()).max(20);
+        let rounds =
+            (rounds / specimen.files.len()).max(20) / if specimen.is_cramped { 3 } else { 1 };
         for (name, content) in &specimen.files {
             let used: Vec<_> = (0..content.len()).filter(|at| content[*at] != 0).collect();
             for round in 0..rounds {

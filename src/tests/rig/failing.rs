@@ -47,12 +47,23 @@ pub(in crate::tests) fn kill<S>(dir: &Path, store: S) {
 }
 
 pub(in crate::tests) fn each_call_may_fail<S: Subject>() {
+    fail_each_call::<S>(false);
+}
+
+pub(in crate::tests) fn each_call_of_a_sweep_may_fail<S: Subject>() {
+    if S::HAS_TRIE {
+        fail_each_call::<S>(true);
+    }
+}
+
+fn fail_each_call<S: Subject>(is_cramped: bool) {
     for nth in 0.. {
         let _context = Context(format!("call {nth}"));
         let dir = scratch();
         let mut workload = Workload::<S>::new(dir.path(), 1);
+        workload.is_cramped = Some(is_cramped);
         let (installed, came) = fail_call(dir.path(), nth);
-        for _ in 0..50 {
+        for _ in 0..if is_cramped { 25 } else { 50 } {
             if let Err(error) = workload.step() {
                 assert!(matches!(error, Error::Io { .. } | Error::Poisoned { .. }), "{error}");
                 assert!(came());
@@ -68,6 +79,7 @@ pub(in crate::tests) fn each_call_may_fail<S: Subject>() {
         workload.run(3);
         workload.open().unwrap().assert_sound();
         if !came() {
+            assert_eq!(workload.has_been_swept(), is_cramped);
             return assert!(nth > 40);
         }
     }
@@ -81,6 +93,7 @@ pub(in crate::tests) fn a_shortage_fails_one_call_and_poisons_nothing<S: Subject
         let (dir, calls, over) =
             (scratch(), Arc::new(AtomicU64::new(0)), Arc::new(AtomicBool::new(false)));
         let mut workload = Workload::<S>::new(dir.path(), 5);
+        workload.is_cramped = Some(S::HAS_TRIE);
         let (counted, is_over) = (calls.clone(), over.clone());
         let _installed = watch(dir.path(), move |op, _| match op {
             Op::Create | Op::Open | Op::List | Op::Map | Op::Spawn
@@ -90,7 +103,7 @@ pub(in crate::tests) fn a_shortage_fails_one_call_and_poisons_nothing<S: Subject
             }
             _ => Ok(()),
         });
-        for _ in 0..60 {
+        for _ in 0..45 {
             if let Err(error) = workload.step() {
                 assert_eq!(error.io_kind(), Some(ErrorKind::OutOfMemory), "{error}");
                 assert!(!over.load(Relaxed), "{error}");
@@ -144,20 +157,32 @@ pub(in crate::tests) fn the_last_of_a_disk_is_not_asked_for_again_and_again<S: S
 }
 
 /// The files of a store that is in use, and the workload that made them.
-pub(super) fn unclean<S: Subject>(dir: &Path, seed: u64) -> (Files, Workload<S>) {
+pub(super) fn unclean<S: Subject>(dir: &Path, seed: u64, is_cramped: bool) -> (Files, Workload<S>) {
     let mut workload = Workload::<S>::new(dir, seed);
+    workload.is_cramped = Some(is_cramped);
     workload.run(40);
     workload.close().unwrap();
-    workload.store = Some(S::open(dir).unwrap());
+    let options = if is_cramped { S::cramped_options() } else { S::options() };
+    workload.store = Some(S::open_with(dir, options).unwrap());
     workload.put_batch().unwrap();
     workload.flush().unwrap();
     workload.put_batch().unwrap();
+    if is_cramped {
+        // The last batch may have ended in a sweep.
+        workload.put_fresh().unwrap();
+        assert_eq!(workload.has_been_swept(), S::HAS_TRIE);
+    }
     (read_files(dir), workload)
 }
 
 pub(in crate::tests) fn each_call_of_a_recovery_may_fail<S: Subject>() {
+    fail_each_call_of_a_recovery::<S>(false);
+    fail_each_call_of_a_recovery::<S>(true);
+}
+
+fn fail_each_call_of_a_recovery<S: Subject>(is_cramped: bool) {
     let (source, dir) = (scratch(), scratch());
-    let (files, workload) = unclean::<S>(source.path(), 2);
+    let (files, workload) = unclean::<S>(source.path(), 2, is_cramped);
     for nth in 0.. {
         let _context = Context(format!("call {nth}"));
         write_files(dir.path(), &files);

@@ -26,6 +26,7 @@ macro_rules! suite {
             power::power_loss_during_a_backup_leaves_the_last_one
             power::a_backup_is_never_ahead_of_its_source_after_power_loss
             failing::each_call_may_fail
+            failing::each_call_of_a_sweep_may_fail
             failing::a_shortage_fails_one_call_and_poisons_nothing
             failing::folders_that_cannot_be_synced_do_no_harm
             failing::the_last_of_a_disk_is_not_asked_for_again_and_again

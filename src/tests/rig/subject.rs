@@ -41,6 +41,7 @@ pub(in crate::tests) trait Subject: Sized + Send + Sync + 'static {
     /// The type under test. It and the three conversions come from `wraps!`.
     type Inner: Store;
 
+    const HAS_TRIE: bool = true;
     /// A key may be put again, with a later version.
     const OVERWRITES: bool = false;
     const DELETES: bool = false;
@@ -108,6 +109,11 @@ pub(in crate::tests) trait Subject: Sized + Send + Sync + 'static {
             .garbage_share(1.0)
             .shards(2)
             .growth_step(4096)
+    }
+
+    /// With so little memory, a trie of any size has a young one, which is swept after a few writes.
+    fn cramped_options() -> Options {
+        Self::options().memory_limit(2_000)
     }
 
     fn open(dir: &Path) -> Result<Self> {

@@ -24,6 +24,8 @@ pub(super) struct Workload<S> {
     pub(super) rng: Rng,
     dir: PathBuf,
     every_write: bool,
+    /// Whether the store is given next to no memory. Unless this is set, each open chooses anew.
+    pub(super) is_cramped: Option<bool>,
     /// Keys that may be written again.
     targets: Vec<(u64, Address)>,
     /// Keys that may be put again.
@@ -41,6 +43,7 @@ impl<S: Subject> Workload<S> {
             rng,
             dir,
             every_write: false,
+            is_cramped: None,
             targets: Vec::new(),
             deleted: Vec::new(),
             counter: 0,
@@ -56,10 +59,10 @@ impl<S: Subject> Workload<S> {
             // Without room for pending inserts, each flush of an index is a checkpoint.
             let pending = if self.rng.bool() { 0 } else { 1 << 20 };
             let garbage = [0.05, 0.3, 1.0][self.rng.usize(..3)];
+            let is_cramped = self.is_cramped.unwrap_or(self.rng.bool());
+            let options = if is_cramped { S::cramped_options() } else { S::options() };
             let options =
-                S::options().durability(durability).pending_limit(pending).garbage_share(garbage);
-            // A store that is larger than its memory is read, and rebuilt, in other ways.
-            let options = if self.rng.u8(..3) == 0 { options.memory_limit(2_000) } else { options };
+                options.durability(durability).pending_limit(pending).garbage_share(garbage);
             self.store = Some(S::open_with(&self.dir, options)?);
         }
         Ok(self.store.as_ref().unwrap())
@@ -127,11 +130,18 @@ impl<S: Subject> Workload<S> {
                 let item = Item { key, version: if S::OVERWRITES { self.counter } else { 0 } };
                 self.put(item).map(|address| self.targets.push((key, address)))
             }
-            _ => {
-                let item = self.fresh();
-                self.put(item).map(|address| self.targets.push((item.key, address)))
-            }
+            _ => self.put_fresh(),
         }
+    }
+
+    pub(super) fn put_fresh(&mut self) -> Result<()> {
+        let item = self.fresh();
+        self.put(item).map(|address| self.targets.push((item.key, address)))
+    }
+
+    /// The second young trie is made for the first sweep.
+    pub(super) fn has_been_swept(&self) -> bool {
+        self.dir.join("young-b-000000").exists()
     }
 
     fn fresh(&mut self) -> Item {

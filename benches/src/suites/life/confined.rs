@@ -32,7 +32,8 @@ pub fn compare(args: &Args, keys: u64) -> Result<()> {
         let (dir, count) = (args.scratch()?, keys * 7 / 10);
         let log = Log::open(&dir)?;
         for numbers in keys::blocks(0..count, SYNC_EVERY) {
-            log.append_batch(&numbers.map(record).collect::<Vec<_>>())?;
+            let records: Vec<_> = numbers.map(record).collect();
+            log.append_batch(&records.iter().map(|it| &it[..]).collect::<Vec<_>>())?;
         }
         log.close()?;
         let size = table::mib(disk::allocated_bytes(dir.path())?);
