@@ -80,7 +80,8 @@ impl<G: Geometry> MappedTrie<G> {
     }
 
     fn resume_old(&self, state: &State) -> Result<()> {
-        self.old.lock().lacks_free_pages = state.settled.is_some();
+        let mut old = self.old.lock();
+        (old.lacks_free_pages, old.has_changed) = (state.settled.is_some(), !state.clean);
         self.old().resume(Saved { end: PageNo(state.pages as u32), words: state.allocator })
     }
 

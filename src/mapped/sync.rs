@@ -77,6 +77,7 @@ impl<G: Geometry> MappedTrie<G> {
             folder.save(|state| (state.settled, state.lineup) = (None, lineup.roles()))?;
         }
         self.old().pages().set_age(Age::changed_since(state.lanes_epoch));
+        old.has_changed = true;
         if std::mem::take(&mut old.lacks_free_pages) {
             // Damage costs only their space, and whoever needs the damaged place will report it.
             let _ = self.old().find_free_pages();
@@ -137,7 +138,6 @@ impl<G: Geometry> MappedTrie<G> {
         let end = self.old().begin_checkpoint();
         lanes.set_age(Age::synced_for(epoch));
         self.sync_lanes(lanes)?;
-        lanes.mark_changed();
         folder.save(|state| {
             (state.pages, state.lanes_epoch, state.allocator) = (end.0.into(), epoch, [0; 2]);
             change(state);
@@ -186,16 +186,16 @@ impl<G: Geometry> MappedTrie<G> {
     /// [`Self::finish_sweeping`] comes before.
     pub(crate) fn close(&self, folder: &Folder, change: impl FnOnce(&mut State)) -> Result<()> {
         self.begin_write()?;
-        let (_old, lineup) = (self.old.lock(), self.generations.lineup());
+        let (old, lineup) = (self.old.lock(), self.generations.lineup());
         let (lanes, mut closed) = (self.old().pages(), folder.state());
         let writes = self.schedule.young_writes.load(Ordering::Relaxed);
         for young in self.generations.young_in(lineup) {
             self.writing_back(young.pages(), || young.save(closed.next_epoch, writes))?;
         }
         lanes.set_control_age(Age::synced_for(closed.next_epoch));
-        if closed.settled.is_some() {
+        let is_settled = closed.settled.is_some();
+        if is_settled {
             lanes.sync_first()?;
-            lanes.mark_first_changed();
         } else {
             let saved = self.old().save_allocator();
             (closed.pages, closed.allocator) = (saved.end.0.into(), saved.words);
@@ -203,7 +203,11 @@ impl<G: Geometry> MappedTrie<G> {
             self.release_unused();
             lanes.set_age(Age::synced_for(closed.lanes_epoch));
             self.sync_lanes(lanes)?;
-            lanes.mark_changed();
+        }
+        if old.has_changed || !is_settled {
+            lanes.mark_changed()
+        } else {
+            lanes.mark_first_changed()
         }
         folder.close(|state| {
             (state.pages, state.allocator) = (closed.pages, closed.allocator);

@@ -39,6 +39,8 @@ pub(crate) struct MappedTrie<G> {
 pub(super) struct OldState {
     /// The header does not have the free pages of a settled trie, so they have yet to be found.
     pub(super) lacks_free_pages: bool,
+    /// It may have changed since the last close.
+    pub(super) has_changed: bool,
     /// It may have direct writes that no sync has covered.
     pub(super) has_unsynced_writes: bool,
     /// It has had direct writes since the last round began, so that cannot end in a checkpoint.

@@ -89,7 +89,6 @@ impl Owner for Checkpointer {
         let Some(checkpoint) = self.noted.lock().take() else { return Ok(()) };
         // The trie must not outlast the records that it leads to.
         self.head.flush()?;
-        self.folder.write_whole(CHECKPOINT, &checkpoint.encode(epoch))?.mark_changed();
-        Ok(())
+        self.folder.write_whole(CHECKPOINT, &checkpoint.encode(epoch)).map(drop)
     }
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicBool;
 
 use super::catalog::Catalog;
 use super::changes::Changes;
-use super::checkpoint::Checkpointer;
+use super::checkpoint::{CHECKPOINT, Checkpointer};
 use super::compactor::Compactor;
 use super::encoder::Encoder;
 use super::files::Files;
@@ -124,6 +124,7 @@ impl Writer {
             self.head.lock().settle()?;
             self.files.remove_all()?;
             self.catalog.close()?;
+            self.view.folder().mark_changed(CHECKPOINT);
             self.view.keys().close()
         })
     }

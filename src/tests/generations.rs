@@ -39,7 +39,7 @@ impl Pair {
         let key = self.rng.u32(..keys);
         let held = self.values(key);
         // Now and then the old value is one that the key does not have.
-        let old = self.rng.choice(held.iter().copied().chain([u32::MAX]));
+        let old = self.rng.choice([&held[..], &[u32::MAX]].concat());
         let old = old.filter(|_| held.len() > 3 || self.rng.u8(..3) > 0);
         let new = Some(fresh).filter(|_| old.is_none() || self.rng.bool());
         let [key_bytes, old_bytes, new_bytes] =

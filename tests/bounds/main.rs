@@ -29,3 +29,4 @@ mod leaves;
 mod mappings;
 mod memory;
 mod removed_files;
+mod wear;

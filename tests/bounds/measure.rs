@@ -52,6 +52,11 @@ pub fn bytes_written() -> u64 {
     number(&fs::read_to_string("/proc/self/io").unwrap(), "wchar")
 }
 
+/// A page counts each time that it is changed after having been written.
+pub fn bytes_written_to_disk() -> u64 {
+    number(&fs::read_to_string("/proc/self/io").unwrap(), "write_bytes")
+}
+
 pub fn bytes_read_from_disk() -> u64 {
     number(&fs::read_to_string("/proc/self/io").unwrap(), "read_bytes")
 }

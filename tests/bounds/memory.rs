@@ -7,15 +7,17 @@ use std::path::Path;
 use rustix::fs::{Advice, fadvise};
 use tempfile::TempDir;
 
-use crate::fixture::{KIB, item, put_all, unsynced};
-use crate::measure::{assert_at_most, bytes_on_disk, bytes_read_from_disk, waits_for_disk};
+use crate::fixture::{KIB, MIB, item, put_all, unsynced};
+use crate::measure::{
+    assert_at_most, bytes_on_disk, bytes_read_from_disk, wait_for_rest, waits_for_disk,
+};
 use crate::process::say_not_run;
 use crate::store::Store;
 
 test_types!(all: a_lookup_reads_a_few_pages);
-// The other two are mostly trie, whose leaves a check meets in no order.
-test_types!([log, kv, objects, content]: a_check_reads_ahead);
-test_types!([log]: an_iteration_reads_ahead);
+test_types!(all: a_check_reads_ahead);
+test_types!([index, log, slots]: an_iteration_reads_ahead);
+test_types!([index, slots, kv, content]: new_keys_need_few_pages_from_disk);
 
 const KEYS: u64 = 60_000;
 const LEN: u32 = 200;
@@ -69,4 +71,17 @@ fn a_check_reads_ahead<S: Store>(_: &Path) {
 
 fn an_iteration_reads_ahead<S: Store>(_: &Path) {
     assert_reads_ahead::<S>(|store| assert_eq!(store.items().unwrap().len() as u64, KEYS));
+}
+
+fn new_keys_need_few_pages_from_disk<S: Store>(_: &Path) {
+    const ADDED: u64 = 4_000;
+    let Some((store, dir)) = cold::<S>() else { return };
+    drop(store);
+    let store = S::open_with(dir.path(), unsynced().memory_limit(2 * MIB)).unwrap();
+    // These make it worth building the filter.
+    put_all(&store, KEYS..KEYS + 500, LEN);
+    wait_for_rest();
+    let before = waits_for_disk();
+    put_all(&store, KEYS + 500..KEYS + 500 + ADDED, LEN);
+    assert_at_most("pages that were read singly", waits_for_disk() - before, ADDED / 16);
 }

@@ -43,6 +43,8 @@ struct Case {
     filled_by: FilledBy,
     handle: Handle,
     compacts_by_itself: bool,
+    /// With little memory, even a small trie has a young one.
+    has_little_memory: bool,
 }
 
 impl Case {
@@ -52,7 +54,15 @@ impl Case {
         for filled_by in [FilledBy::Store, FilledBy::OtherFile] {
             for handle in [Handle::Same, Handle::Reopened, Handle::Recovered] {
                 let compacts_by_itself = cases.len() % 2 == 0;
-                cases.push(Self { value_len, filled_by, handle, compacts_by_itself });
+                let has_little_memory =
+                    cases.len() % 3 == usize::from(filled_by == FilledBy::Store);
+                cases.push(Self {
+                    value_len,
+                    filled_by,
+                    handle,
+                    compacts_by_itself,
+                    has_little_memory,
+                });
             }
         }
         cases
@@ -70,6 +80,7 @@ impl Case {
     fn open<S: Store>(self, volume: &Volume) -> S {
         let options = Options::new();
         let options = if self.compacts_by_itself { options } else { options.garbage_share(1.0) };
+        let options = if self.has_little_memory { options.memory_limit(1 << 20) } else { options };
         S::open_with(volume.join("store"), options).unwrap()
     }
 
@@ -197,7 +208,13 @@ fn deleting_tiny_values_frees_a_full_disk<S: Store>(dir: &Path) {
         (FilledBy::OtherFile, Handle::Same, false, 2),
         (FilledBy::OtherFile, Handle::Reopened, true, 1),
     ] {
-        let case = Case { value_len: Item::TINY, filled_by, handle, compacts_by_itself };
+        let case = Case {
+            value_len: Item::TINY,
+            filled_by,
+            handle,
+            compacts_by_itself,
+            has_little_memory: compacts_by_itself,
+        };
         deleting_frees_a_full_disk::<S>(dir, case, step);
     }
 }
