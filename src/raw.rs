@@ -22,7 +22,7 @@ use crate::error::{Error, Result};
 use crate::folder::{Folder, Intent, same};
 pub use crate::folder::{Kind, Schema};
 use crate::index::{self, IndexStats, Inserted};
-use crate::mapped::{Geometry, MAX_PAIR_SIZE};
+use crate::mapped::{Geometry, MAX_PAIR_SIZE, Sizes};
 use crate::options::{Durability, Options};
 #[cfg(feature = "slots")]
 use crate::slots::{self, SlotStats};
@@ -38,39 +38,20 @@ pub fn inspect(dir: impl AsRef<Path>) -> Result<Schema> {
     Folder::schema_in(&Dir::open(dir.as_ref(), false)?)
 }
 
-#[derive(Clone, Copy, Debug)]
-struct Sizes(usize, usize);
-
-impl Geometry for Sizes {
-    fn key_size(self) -> usize {
-        self.0
-    }
-
-    fn value_size(self) -> usize {
-        self.1
-    }
+fn checked_sizes(key: usize, value: usize) -> Result<Sizes> {
+    Error::check_size("a key and value", key.saturating_add(value) as u64, MAX_PAIR_SIZE as u64)?;
+    Ok(Sizes::new(key, value))
 }
 
-impl Sizes {
-    fn new(key: usize, value: usize) -> Result<Self> {
-        Error::check_size(
-            "a key and value",
-            key.saturating_add(value) as u64,
-            MAX_PAIR_SIZE as u64,
-        )?;
-        Ok(Self(key, value))
-    }
+fn sizes_in(dir: &Dir) -> Result<Sizes> {
+    let schema = Folder::schema_in(dir)?;
+    checked_sizes(schema.key_size.into(), schema.value_size.into())
+}
 
-    fn of(dir: &Dir) -> Result<Self> {
-        Folder::schema_in(dir)
-            .and_then(|schema| Self::new(schema.key_size.into(), schema.value_size.into()))
-    }
-
-    fn check(self, store: &impl Durable, key: &[u8], value: Option<&[u8]>) -> Result<()> {
-        let path = store.folder().map_or("memory".as_ref(), Folder::path);
-        same(path, "key size", self.0, key.len())?;
-        value.map_or(Ok(()), |value| same(path, "value size", self.1, value.len()))
-    }
+fn check_pair(sizes: Sizes, store: &impl Durable, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+    let path = store.folder().map_or("memory".as_ref(), Folder::path);
+    same(path, "key size", sizes.key_size(), key.len())?;
+    value.map_or(Ok(()), |value| same(path, "value size", sizes.value_size(), value.len()))
 }
 
 macro_rules! raw_methods {
@@ -78,7 +59,7 @@ macro_rules! raw_methods {
         const CREATES: bool = false;
 
         fn start(dir: Dir, intent: Intent, options: &Options) -> Result<$engine> {
-            let sizes = Sizes::of(&dir)?;
+            let sizes = sizes_in(&dir)?;
             <$engine>::open(dir, sizes, intent, options)
         }
 
@@ -89,7 +70,7 @@ macro_rules! raw_methods {
             value_size: usize,
             options: Options,
         ) -> Result<Self> {
-            let sizes = Sizes::new(key_size, value_size)?;
+            let sizes = checked_sizes(key_size, value_size)?;
             let intent = options.intent();
             let engine = <$engine>::open(intent.open_dir(dir.as_ref())?, sizes, intent, &options)?;
             Ok(Self { engine: Handle::new(engine, options.durability_or(Self::DURABILITY))? })
@@ -98,7 +79,7 @@ macro_rules! raw_methods {
         common_methods!();
 
         fn check(&self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
-            self.engine.opened().geometry().check(self.engine.opened(), key, value)
+            check_pair(self.engine.opened().geometry(), self.engine.opened(), key, value)
         }
     };
 }

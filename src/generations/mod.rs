@@ -19,26 +19,32 @@ mod sweep;
 mod write;
 mod young;
 
+use std::sync::Arc;
+
 use arc_swap::ArcSwapOption;
 use crossbeam_utils::CachePadded;
 
 use filter::Filter;
 pub(crate) use lineup::{Lineup, Side};
 pub(crate) use scan::Ahead;
-use young::Marked;
 pub(crate) use young::Young;
 
 use crate::error::Result;
 use crate::lanes::Pages;
 use crate::platform::{AtomicU64, Mutex, Ordering, RwLock, STRIPES, fence, stripe};
-use crate::trie::{Era, Geometry, Reuse, Seeds, Trie};
+use crate::trie::{Era, Geometry, Reuse, Seeds, Sizes, Trie};
 
 #[derive(Debug)]
 pub(crate) struct Generations<P, G> {
     /// Its count of entries is that of all generations.
     old: Trie<P, G>,
+    core: Arc<Core<P>>,
+}
+
+#[derive(Debug)]
+struct Core<P> {
     lineup: AtomicU64,
-    young: Box<[Young<P>; 2]>,
+    young: [Young<P>; 2],
     gates: [CachePadded<RwLock<()>>; STRIPES],
     /// Held while a key of the frozen trie is moved or changed.
     moving: Mutex<()>,
@@ -49,14 +55,20 @@ pub(crate) struct Generations<P, G> {
 impl<P: Pages, G: Geometry> Generations<P, G> {
     /// The pages are taken as they are, and no young trie is in use.
     pub(crate) fn new(old: P, young: [P; 2], geometry: G, seeds: Seeds, reuse: Reuse) -> Self {
-        Self {
-            old: Trie::new(old, geometry, seeds, reuse),
+        let marked = Sizes::new(geometry.key_size(), geometry.value_size() + 1);
+        let core = Core {
             lineup: AtomicU64::new(0),
-            young: young.map(|pages| Trie::new(pages, Marked::of(geometry), seeds, reuse)).into(),
+            young: young.map(|pages| Trie::new(pages, marked, seeds, reuse)),
             gates: std::array::from_fn(|_| CachePadded::new(RwLock::new(()))),
             moving: Mutex::new(()),
             filter: ArcSwapOption::empty(),
-        }
+        };
+        Self { old: Trie::new(old, geometry, seeds, reuse), core: core.into() }
+    }
+
+    /// As [`Trie::with_geometry`].
+    pub(crate) fn with_geometry<H>(&self, geometry: H) -> Generations<P, H> {
+        Generations { old: self.old.with_geometry(geometry), core: self.core.clone() }
     }
 
     #[inline(always)]
@@ -65,7 +77,7 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
     }
 
     pub(crate) fn young(&self, side: Side) -> &Young<P> {
-        &self.young[side as usize]
+        &self.core.young[side as usize]
     }
 
     /// The young tries of `lineup`, the newer first.
@@ -77,7 +89,7 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
     /// the old trie with all that a sweep has brought.
     #[inline(always)]
     pub(crate) fn lineup(&self) -> Lineup {
-        Lineup(self.lineup.load(Ordering::Acquire))
+        Lineup(self.core.lineup.load(Ordering::Acquire))
     }
 
     /// Whether all that was read before this call came from the tries of `lineup`, and not from a
@@ -85,7 +97,7 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
     #[inline(always)]
     fn still_has(&self, lineup: Lineup) -> bool {
         fence(Ordering::Acquire);
-        self.lineup.load(Ordering::Relaxed) == lineup.0
+        self.core.lineup.load(Ordering::Relaxed) == lineup.0
     }
 
     /// Runs `read` until the lineup has stayed the same throughout.
@@ -103,15 +115,15 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
     /// Keeps the lineup as it is.
     #[inline(always)]
     fn enter(&self) -> impl Sized + use<'_, P, G> {
-        self.gates[stripe() % STRIPES].read()
+        self.core.gates[stripe() % STRIPES].read()
     }
 
     /// Waits for the writes that are under way, and gives all later ones and all readers the young
     /// tries of `next`. Returns the number of entries at that moment. Calls must not overlap.
     pub(crate) fn change_lineup(&self, next: Lineup) -> u64 {
-        let _no_writes: Vec<_> = self.gates.iter().map(|gate| gate.write()).collect();
+        let _no_writes: Vec<_> = self.core.gates.iter().map(|gate| gate.write()).collect();
         if next.active().is_none() {
-            self.filter.store(None);
+            self.core.filter.store(None);
         }
         self.old.set_lineup_word(next.encode());
         self.adopt_lineup(next);
@@ -122,7 +134,7 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
     pub(crate) fn adopt_lineup(&self, next: Lineup) {
         let last = self.lineup();
         if next.roles() != last.roles() {
-            self.lineup.store(next.after(last).0, Ordering::Release);
+            self.core.lineup.store(next.after(last).0, Ordering::Release);
             fence(Ordering::Release);
         }
     }

@@ -65,7 +65,7 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
 
     #[inline(never)]
     fn passes_filter(&self, hash: Hash) -> bool {
-        self.filter.load().as_ref().is_none_or(|filter| filter.may_have(hash))
+        self.core.filter.load().as_ref().is_none_or(|filter| filter.may_have(hash))
     }
 
     /// Looks `key` up, and if it is there, copies its first value into `value`.

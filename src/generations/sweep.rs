@@ -57,7 +57,7 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
             let hashes: ArrayVec<_, FLIGHT> = flight.iter().map(|(_, hash)| *hash).collect();
             young.prepare_cached(&hashes);
             self.old.prepare_cached(&hashes);
-            let _alone = self.moving.lock();
+            let _alone = self.core.moving.lock();
             for hash in hashes {
                 young.gather(hash, &mut found, |pair, found| found.extend_from_slice(pair))?;
                 let pairs = || {
@@ -82,7 +82,7 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
 
     /// Makes the old trie say of the keys in this part of a plan what the `frozen` one does.
     pub(crate) fn move_keys(&self, frozen: Side, jobs: &[(PageNo, Hash)]) -> Result<()> {
-        let filter = self.filter.load_full();
+        let filter = self.core.filter.load_full();
         self.each_key(frozen, jobs, &mut |hash, key, held| {
             let before = self.old_values(hash, key)?;
             let mut gone = before.values().filter(|value| held.hides() && !held.has(value));
@@ -115,7 +115,7 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
 
     /// How many keys the filter has for each of its bytes, if there is one.
     pub(crate) fn filter_load(&self) -> Option<f64> {
-        self.filter.load().as_ref().map(|filter| filter.load())
+        self.core.filter.load().as_ref().map(|filter| filter.load())
     }
 
     /// Begins a filter of `bytes`. Until it is installed, no key may come into the old trie.
@@ -146,6 +146,6 @@ impl<P: Pages, G: Geometry> NewFilter<'_, P, G> {
     }
 
     pub(crate) fn install(self) {
-        self.generations.filter.store(Some(Arc::new(self.filter)));
+        self.generations.core.filter.store(Some(Arc::new(self.filter)));
     }
 }

@@ -179,7 +179,7 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
         if held.is_empty() {
             return self.old.change(change);
         }
-        let _alone = self.moving.lock();
+        let _alone = self.core.moving.lock();
         if !change.old.map_or(held.hides(), |old| held.has(old)) {
             return if held.hides() { Ok(false) } else { self.old.change(change) };
         }

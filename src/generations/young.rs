@@ -3,60 +3,9 @@
 
 use crate::error::Result;
 use crate::lanes::Pages;
-use crate::trie::{Change, Geometry, Hash, MAX_ENTRY_SIZE, Trie};
+use crate::trie::{Change, Geometry, Hash, MAX_ENTRY_SIZE, Sizes, Trie};
 
-pub(crate) type Young<P> = Trie<P, Marked>;
-
-/// The sizes of a young trie. They are not part of its type, so all stores share one copy of its code.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Marked {
-    key_size: u16,
-    value_size: u16,
-    slots: u16,
-    groups: u16,
-}
-
-impl Marked {
-    pub(super) fn of(old: impl Geometry) -> Self {
-        #[derive(Clone, Copy)]
-        struct Sizes(usize, usize);
-        impl Geometry for Sizes {
-            fn key_size(self) -> usize {
-                self.0
-            }
-
-            fn value_size(self) -> usize {
-                self.1
-            }
-        }
-        let sizes = Sizes(old.key_size(), old.value_size() + 1);
-        let [key_size, value_size, slots, groups] =
-            [sizes.0, sizes.1, sizes.slots(), sizes.groups()].map(|size| size as u16);
-        Self { key_size, value_size, slots, groups }
-    }
-}
-
-impl Geometry for Marked {
-    #[inline(always)]
-    fn key_size(self) -> usize {
-        self.key_size.into()
-    }
-
-    #[inline(always)]
-    fn value_size(self) -> usize {
-        self.value_size.into()
-    }
-
-    #[inline(always)]
-    fn slots(self) -> usize {
-        self.slots.into()
-    }
-
-    #[inline(always)]
-    fn groups(self) -> usize {
-        self.groups.into()
-    }
-}
+pub(crate) type Young<P> = Trie<P, Sizes>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Mark {

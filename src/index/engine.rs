@@ -13,7 +13,7 @@ use crate::durable::{Durable, SyncGate};
 use crate::error::Result;
 use crate::folder::{Folder, Intent, Role};
 use crate::lanes::PAGE_BYTES;
-use crate::mapped::{Geometry, MAX_PAIR_SIZE, MappedTrie, TrieStats};
+use crate::mapped::{Geometry, MAX_PAIR_SIZE, TrieStats, TypedTrie};
 use crate::options::Options;
 use crate::report::{Recovery, Report};
 use crate::sys::{Access, Dir};
@@ -35,7 +35,7 @@ pub struct IndexStats {
 
 #[derive(Debug)]
 pub(crate) struct Engine<G> {
-    pub(crate) mapped: Arc<MappedTrie<G>>,
+    pub(crate) mapped: TypedTrie<G>,
     /// `None` in memory.
     pub(super) folder: Option<Arc<Folder>>,
     pending: Pending,
@@ -47,7 +47,7 @@ pub(crate) struct Engine<G> {
 
 impl<G: Geometry> Engine<G> {
     pub(super) fn new(
-        mapped: Arc<MappedTrie<G>>,
+        mapped: TypedTrie<G>,
         folder: Option<Arc<Folder>>,
         options: &Options,
     ) -> Self {

@@ -8,14 +8,14 @@ use super::journal;
 use crate::durable::back_up;
 use crate::error::{Error, Flaw, Result};
 use crate::folder::{Folder, HEADER, Identity, Intent, Kind, Origin, Progress, Schema, diverged};
-use crate::mapped::{Geometry, MAX_PAIR_SIZE, MappedTrie, Reuse};
+use crate::mapped::{Geometry, MAX_PAIR_SIZE, Reuse, TypedTrie};
 use crate::options::Options;
 use crate::report::{Backup, Recovery, Report};
 use crate::sys::{Access, Dir};
 
 impl<G: Geometry> Engine<G> {
     pub(super) fn in_memory(geometry: G) -> Result<Self> {
-        Ok(Self::new(MappedTrie::in_memory(geometry)?, None, &Options::new().pending_limit(0)))
+        Ok(Self::new(TypedTrie::in_memory(geometry)?, None, &Options::new().pending_limit(0)))
     }
 
     pub(crate) fn open(dir: Dir, geometry: G, intent: Intent, options: &Options) -> Result<Self> {
@@ -25,7 +25,7 @@ impl<G: Geometry> Engine<G> {
             intent,
             options.budget(),
         )?);
-        let mapped = MappedTrie::new(&folder, geometry, Reuse::AfterCheckpoint);
+        let mapped = TypedTrie::new(&folder, geometry, Reuse::AfterCheckpoint);
         let mut engine = Self::new(mapped, Some(folder.clone()), options);
         let state = folder.state();
         if folder.access() == Access::Read {

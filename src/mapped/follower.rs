@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::folder::Folder;
 use crate::generations::{Generations, Lineup};
 use crate::lanes::{Lanes, Pages};
-use crate::trie::{Era, Geometry};
+use crate::trie::{Era, Geometry, Sizes};
 
 #[derive(Debug)]
 pub(super) struct Follower {
@@ -30,7 +30,7 @@ pub(super) fn has_lasted(trie: &Generations<Lanes, impl Geometry>, era: Era) -> 
 }
 
 /// Grows when more pages of the tries in `lineup` are mapped.
-fn mapped_pages(trie: &Generations<Lanes, impl Geometry>, lineup: Lineup) -> u64 {
+fn mapped_pages(trie: &Generations<Lanes, Sizes>, lineup: Lineup) -> u64 {
     let young = trie.young_in(lineup).map(|young| young.pages());
     young.chain([trie.old().pages()]).map(|lanes| u64::from(lanes.end().0)).sum()
 }
@@ -48,10 +48,10 @@ impl Follower {
 
     /// Runs `read` until its result is sound, or is known not to come from being behind.
     #[inline(always)]
-    pub(super) fn read<G: Geometry, T>(
+    pub(super) fn read<T>(
         &self,
-        trie: &Generations<Lanes, G>,
-        mut read: impl FnMut(&Generations<Lanes, G>) -> T,
+        trie: &Generations<Lanes, Sizes>,
+        mut read: impl FnMut() -> T,
         is_sound: impl Fn(&T) -> bool,
     ) -> Result<T> {
         loop {
@@ -59,7 +59,7 @@ impl Follower {
                 self.catch_up(trie)?;
             }
             let (era, end) = (self.era(), mapped_pages(trie, trie.lineup()));
-            let result = read(trie);
+            let result = read();
             if has_lasted(trie, era) && is_sound(&result) || self.catch_up(trie)? == (era, end) {
                 return Ok(result);
             }
@@ -69,7 +69,7 @@ impl Follower {
     /// Takes in the writer's new lanes, roots and lineup. Returns the era that holds now, and the
     /// pages that are mapped.
     #[cold]
-    fn catch_up(&self, trie: &Generations<Lanes, impl Geometry>) -> Result<(Era, u64)> {
+    fn catch_up(&self, trie: &Generations<Lanes, Sizes>) -> Result<(Era, u64)> {
         let (_alone, old) = (self.adopting.lock(), trie.old());
         loop {
             // A writer who is past its recovery rebuilds only to update a backup.

@@ -3,7 +3,7 @@
 //!
 //! | Modules | Job |
 //! |---|---|
-//! | `trie`, `follower`, `walk` | The type, its reads, and reading beside another process |
+//! | `trie`, `typed`, `follower`, `walk` | The types, their reads, and reading beside another process |
 //! | `open`, `young`, `sync` | The files: after a close or a crash, and for the next of those |
 //! | `policy`, `round`, `pass`, `schedule`, `sweeper`, `write` | When a sweep is due, what it does, who runs it, and the writes that cause it |
 //!
@@ -18,14 +18,15 @@ mod schedule;
 mod sweeper;
 mod sync;
 mod trie;
+mod typed;
 mod walk;
 mod write;
 mod young;
 
 pub(crate) use schedule::Owner;
-pub(crate) use trie::MappedTrie;
+pub(crate) use typed::TypedTrie;
 pub use walk::TrieStats;
 
 pub(crate) use crate::trie::{
-    FLIGHT, Fixed, Geometry, MAX_ENTRY_SIZE, MAX_PAIR_SIZE, Reuse, Seeds,
+    FLIGHT, Fixed, Geometry, MAX_ENTRY_SIZE, MAX_PAIR_SIZE, Reuse, Seeds, Sizes,
 };

@@ -15,7 +15,7 @@ fn lineup_in(folder: &Folder, state: &State) -> Result<Lineup> {
     Lineup::from_roles(state.lineup).ok_or_else(|| Flaw::FileHeader.at(folder.path_of(HEADER), 0))
 }
 
-impl<G: Geometry> MappedTrie<G> {
+impl MappedTrie {
     /// Opens the trie as a clean close, or a live writer, has left it.
     pub(crate) fn open(&self, folder: &Folder, state: &State) -> Result<()> {
         let (old, lineup) = (self.old(), lineup_in(folder, state)?);
@@ -209,11 +209,13 @@ impl<G: Geometry> MappedTrie<G> {
 
     /// Adds whole pairs from the journal to the salvaged trie.
     pub(crate) fn salvage_pairs(&self, folder: &Folder, pairs: &[u8]) -> Result<()> {
-        let (key_size, pair_size) = (self.geometry().key_size(), self.geometry().pair_size());
+        let (key_size, pair_size) = (self.sizes().key_size(), self.sizes().pair_size());
         let size = pair_size.max(1);
         let pair = |index: usize| pairs[index * size..][..pair_size].split_at(key_size);
         if !self.generations.lineup().has_young() {
-            return self.insert_many(pairs.len() / size, pair, |_| (), || Ok(())).map(drop);
+            let order =
+                (0..pairs.len() / size).map(|index| (self.old().hash(pair(index).0), index));
+            return self.old().insert_many(&order.collect::<Vec<_>>(), pair, |_| ()).map(drop);
         }
         let avoids_old = folder.state().settled.is_none();
         self.generations.restore(&mut (0..pairs.len() / size).map(pair), avoids_old)

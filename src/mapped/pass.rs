@@ -6,7 +6,6 @@ use std::ops::Range;
 use super::trie::MappedTrie;
 use crate::error::Result;
 use crate::lanes::{Lanes, PageNo, Pages};
-use crate::trie::Geometry;
 
 /// The pages are read, changed and written in stretches of up to this many. That is little enough
 /// for the sync of a journal or a segment not to wait long behind one.
@@ -58,16 +57,16 @@ pub(super) fn read_in_order<T>(
 }
 
 /// Sends changed pages to the disk, and waits when it has several stretches to write.
-pub(super) struct WriteBehind<'a, G> {
-    mapped: &'a MappedTrie<G>,
+pub(super) struct WriteBehind<'a> {
+    mapped: &'a MappedTrie,
     evicts: bool,
     under_way: VecDeque<Range<PageNo>>,
 }
 
-impl<'a, G: Geometry> WriteBehind<'a, G> {
+impl<'a> WriteBehind<'a> {
     const MOST_UNDER_WAY: usize = 2;
 
-    pub(super) fn new(mapped: &'a MappedTrie<G>, evicts: bool) -> Self {
+    pub(super) fn new(mapped: &'a MappedTrie, evicts: bool) -> Self {
         Self { mapped, evicts, under_way: VecDeque::new() }
     }
 

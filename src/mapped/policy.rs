@@ -37,6 +37,8 @@ pub(super) struct Policy {
     /// The bytes that may be changed before the system makes writers wait.
     pub(super) dirty_limit: u64,
     pub(super) is_in_memory: bool,
+    pub(super) free_disk: u64,
+    pub(super) has_young: bool,
 }
 
 impl Policy {
@@ -44,8 +46,20 @@ impl Policy {
         self.old_pages * PAGE_BYTES as u64
     }
 
-    pub(super) fn is_small(self) -> bool {
-        self.old_bytes() <= SMALL_BYTES.min(self.memory / 8)
+    /// Whether the trie is to have young ones at all.
+    pub(super) fn has_generations(self) -> bool {
+        self.old_bytes() > SMALL_BYTES.min(self.memory / 8) && !self.is_short_of_disk()
+    }
+
+    /// Young tries and a sweep would take the space that a store needs to delete and compact. To
+    /// begin with them takes more room than to go on, so that their own growth does not end them.
+    pub(super) fn is_short_of_disk(self) -> bool {
+        let young_bytes = self.young_limit() / self.entries_a_page() * PAGE_BYTES as u64;
+        self.free_disk < young_bytes * if self.has_young { 1 } else { 4 } + SMALL_BYTES
+    }
+
+    fn entries_a_page(self) -> u64 {
+        (self.slots * 2 / 3).max(1)
     }
 
     /// How much may be changed all over, before the system begins to write it back.
@@ -66,8 +80,8 @@ impl Policy {
     /// The writes after which a young trie is swept. Two such tries fit in a third of the memory.
     pub(super) fn young_limit(self) -> u64 {
         let pages = (self.memory / 6).min(self.dirty_limit / 3) / PAGE_BYTES as u64;
-        let most = pages.saturating_mul(self.slots * 2 / 3);
-        (self.len / OLD_TO_YOUNG).max(ENOUGH_WRITES).min(most).max(FEWEST_WRITES)
+        let most = pages.saturating_mul(self.entries_a_page());
+        (self.len.min(1 << 40) / OLD_TO_YOUNG).max(ENOUGH_WRITES).min(most).max(FEWEST_WRITES)
     }
 
     /// After how many writes a writer looks at the schedule.
@@ -78,7 +92,7 @@ impl Policy {
     /// The size of the filter to build, if one is worth reading the old trie for. `writes` have been
     /// made without a good one, and the present one has this `load`.
     pub(super) fn filter_bytes(self, writes: u64, load: Option<f64>) -> Option<u64> {
-        let bytes = (self.len * FILTER_BYTES_A_KEY).min((self.memory / 8).max(512));
+        let bytes = self.len.saturating_mul(FILTER_BYTES_A_KEY).min((self.memory / 8).max(512));
         let new_load = self.len as f64 / bytes.max(1) as f64;
         let is_needed = load.is_none_or(|load| load > FULL_FILTER.max(new_load * 1.5));
         // A page that is read in order takes about a tenth of the time of one that is not.
@@ -108,6 +122,8 @@ mod tests {
         memory: 24 << 30,
         dirty_limit: 4 << 30,
         is_in_memory: true,
+        free_disk: 100 << 30,
+        has_young: false,
     };
 
     #[test]
@@ -116,6 +132,16 @@ mod tests {
         assert_eq!(Policy { memory: 384 << 20, ..TEN_MILLION }.young_limit(), 16_384 * 55);
         assert_eq!(Policy { len: 30_000, ..TEN_MILLION }.young_limit(), ENOUGH_WRITES);
         assert_eq!(Policy { memory: 0, ..TEN_MILLION }.young_limit(), FEWEST_WRITES);
+    }
+
+    #[test]
+    fn a_small_trie_and_one_on_a_nearly_full_disk_have_no_young_ones() {
+        let has =
+            |old_pages, free_disk| Policy { old_pages, free_disk, ..TEN_MILLION }.has_generations();
+        assert_eq!(
+            [has(512, 1 << 30), has(513, 1 << 30), has(513, 200 << 20)],
+            [false, true, false]
+        );
     }
 
     #[test]

@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::folder::{Folder, State};
 use crate::generations::{Lineup, Side};
 use crate::lanes::PageNo;
-use crate::trie::{Geometry, Hash};
+use crate::trie::Hash;
 
 /// How much of a sweep is over when it has been planned, and when all keys have been moved.
 const PLANNED: f64 = 0.1;
@@ -42,7 +42,7 @@ pub(super) enum Outcome {
     NoCheckpoint,
 }
 
-impl<G: Geometry> MappedTrie<G> {
+impl MappedTrie {
     /// `ready` is what the lock on `rounds` guards. A trie that is frozen already, as its sweep has
     /// failed, is swept again, and nothing else is done.
     pub(super) fn round(

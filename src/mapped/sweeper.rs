@@ -27,7 +27,7 @@ enum Task {
     Watch,
 }
 
-impl<G: Geometry> MappedTrie<G> {
+impl MappedTrie {
     /// Lets the trie be swept from now on. It comes after any recovery.
     pub(crate) fn start_sweeping(&self, owner: Option<Weak<dyn Owner>>) {
         self.schedule.owner.get_or_init(|| owner);
@@ -51,8 +51,9 @@ impl<G: Geometry> MappedTrie<G> {
             self.schedule.tick.store(policy.tick(), Relaxed);
         }
         let is_staged = self.generations.lineup().active().is_some();
+        self.schedule.is_short_of_disk.store(is_staged && policy.is_short_of_disk(), Relaxed);
         let Some(progress) = self.schedule.progress().filter(|_| is_staged) else {
-            return self.look(folder);
+            return self.look_with(folder, policy);
         };
         let pause = pause(self.schedule.young_writes.load(Relaxed), policy.young_limit(), progress);
         if !pause.is_zero() {
@@ -62,8 +63,12 @@ impl<G: Geometry> MappedTrie<G> {
 
     /// Sees to it that what is due gets done.
     pub(super) fn look(&self, folder: &Folder) {
+        self.look_with(folder, self.policy(folder));
+    }
+
+    fn look_with(&self, folder: &Folder, policy: Policy) {
         let mut state = self.schedule.state.lock();
-        let Some(task) = self.due(folder, &mut state) else { return };
+        let Some(task) = self.due(folder, policy, &mut state) else { return };
         if state.is_running {
             if task != Task::Watch {
                 self.schedule.changed.notify_all();
@@ -81,7 +86,7 @@ impl<G: Geometry> MappedTrie<G> {
         self.schedule.lacks_thread.store(!state.is_running && task != Task::Watch, Relaxed);
     }
 
-    fn due(&self, folder: &Folder, state: &mut State) -> Option<Task> {
+    fn due(&self, folder: &Folder, policy: Policy, state: &mut State) -> Option<Task> {
         let (writes, lineup) = (self.schedule.writes.load(Relaxed), self.generations.lineup());
         if self.schedule.owner.get().is_none()
             || self.old().era().is_rebuilding()
@@ -90,8 +95,7 @@ impl<G: Geometry> MappedTrie<G> {
         {
             return None;
         }
-        let policy = self.policy(folder);
-        if policy.is_small() && !lineup.has_young() {
+        if !policy.has_generations() && !lineup.has_young() {
             state.window = None;
             return None;
         }
@@ -99,7 +103,7 @@ impl<G: Geometry> MappedTrie<G> {
         let is_fast = policy.is_fast(writes - before, since.elapsed());
         // A load with many flushes is not worth writing the whole trie again and again for.
         let is_load = policy.fits() && is_fast && !state.journal_is_long;
-        let next = if is_load || policy.is_small() { Next::Direct } else { Next::Young };
+        let next = if is_load || !policy.has_generations() { Next::Direct } else { Next::Young };
         if lineup.frozen().is_some() {
             return Some(Task::Round(next, Consent::NotAsked));
         }
@@ -121,9 +125,9 @@ impl<G: Geometry> MappedTrie<G> {
             (self.schedule.young_writes.load(Relaxed), policy.young_limit());
         if let Some(bytes) = self.wanted_filter(policy, writes) {
             Some(Task::Filter(bytes))
-        } else if young_writes >= limit + limit / 4 {
+        } else if young_writes >= limit + limit / 4 || !policy.has_generations() {
             Some(Task::Round(next, Consent::Wanted))
-        } else if young_writes >= limit || policy.is_small() {
+        } else if young_writes >= limit {
             Some(Task::Round(next, Consent::Required))
         } else {
             folder.state().settled.is_none().then_some(Task::Round(Next::Young, Consent::Required))
@@ -135,7 +139,7 @@ impl<G: Geometry> MappedTrie<G> {
         let mut state = self.schedule.state.lock();
         // Under the lock, so that a writer either finds the thread running and its writes are seen
         // here, or starts another.
-        while let Some(task) = self.due(folder, &mut state) {
+        while let Some(task) = self.due(folder, self.policy(folder), &mut state) {
             if task == Task::Watch {
                 self.schedule.changed.wait_for(&mut state, WINDOW / 2);
             } else {
@@ -148,7 +152,7 @@ impl<G: Geometry> MappedTrie<G> {
     /// Does what is due now. A failure loses nothing: the frozen trie stays, and a failed sync reaches
     /// the caller with the next write.
     fn work(&self, folder: &Folder, ready: &mut Option<Side>) {
-        let task = self.due(folder, &mut self.schedule.state.lock());
+        let task = self.due(folder, self.policy(folder), &mut self.schedule.state.lock());
         let outcome = match task {
             Some(Task::Round(next, consent)) => self.round(folder, ready, next, consent),
             Some(Task::Filter(bytes)) => self.build_filter(bytes).map(|()| Outcome::Done),
@@ -231,7 +235,7 @@ impl<G: Geometry> MappedTrie<G> {
         // The first test spares the second its locks.
         self.schedule.progress().is_none()
             && !self.generations.lineup().has_young()
-            && self.folder.as_ref().is_some_and(|folder| self.policy(folder).is_small())
+            && self.folder.as_ref().is_some_and(|folder| !self.policy(folder).has_generations())
     }
 
     /// Comes first in a close, when no more writes will come. Ends the sweep that is under way, makes
@@ -258,7 +262,7 @@ impl<G: Geometry> MappedTrie<G> {
             let is_due = lineup.frozen().is_some()
                 || lineup.has_young()
                     && writes >= policy.young_limit() / if is_long { 16 } else { 1 }
-                || folder.state().settled.is_none() && !policy.is_small();
+                || folder.state().settled.is_none() && policy.has_generations();
             let round = |()| self.round(folder, ready, Next::Close, Consent::Required);
             if !is_due || self.begin_write().and_then(round).is_err() {
                 return;
@@ -275,7 +279,7 @@ impl<G: Geometry> MappedTrie<G> {
         lock: impl FnOnce() -> L,
         pause: impl Fn(&mut L),
     ) -> Result<()> {
-        let slots = self.old().usage().spanned.saturating_sub(16) * self.geometry().slots() as u64;
+        let slots = self.old().usage().spanned.saturating_sub(16) * self.sizes().slots() as u64;
         if self.len() as f64 >= slots as f64 * fill {
             return Ok(());
         }

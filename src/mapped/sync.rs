@@ -10,9 +10,8 @@ use crate::error::Result;
 use crate::folder::{Folder, State};
 use crate::generations::Lineup;
 use crate::lanes::{Age, Lanes, Pages};
-use crate::trie::Geometry;
 
-impl<G: Geometry> MappedTrie<G> {
+impl MappedTrie {
     /// Comes before every change of the trie.
     #[inline(always)]
     pub(crate) fn begin_write(&self) -> Result<()> {
@@ -48,7 +47,7 @@ impl<G: Geometry> MappedTrie<G> {
                 self.schedule.owner.get().is_some() && !self.schedule.state.lock().is_closed;
             // Without room for a young trie, the old one has to do.
             if may_sweep
-                && !self.policy(folder).is_small()
+                && self.policy(folder).has_generations()
                 && self.generations.young(side).start_afresh(self.is_salvaged).is_ok()
             {
                 let next = Lineup::new(Some(side), lineup.frozen());

@@ -1,11 +1,11 @@
-//! [`MappedTrie`], and its lookups.
+//! [`MappedTrie`]: all that is the same for keys and values of any size.
 
 use std::sync::atomic::{AtomicBool, Ordering, fence};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
-use super::follower::{Follower, has_lasted};
+use super::follower::Follower;
 use super::policy::Policy;
 use super::schedule::Schedule;
 use crate::error::{Error, Result};
@@ -13,11 +13,11 @@ use crate::folder::{Folder, Role};
 use crate::generations::{Generations, Side};
 use crate::lanes::{Lanes, acquire};
 use crate::sys::{self, Access};
-use crate::trie::{FLIGHT, Geometry, Reuse, Seeds, Trie};
+use crate::trie::{Geometry, Reuse, Seeds, Sizes, Trie};
 
 #[derive(Debug)]
-pub(crate) struct MappedTrie<G> {
-    pub(super) generations: Generations<Lanes, G>,
+pub(crate) struct MappedTrie {
+    pub(super) generations: Generations<Lanes, Sizes>,
     /// Set where another process may be writing.
     pub(super) follower: Option<Follower>,
     /// `None` in memory.
@@ -47,22 +47,11 @@ pub(super) struct OldState {
     pub(super) has_later_writes: bool,
 }
 
-impl<G: Geometry> MappedTrie<G> {
-    pub(crate) fn in_memory(geometry: G) -> Result<Arc<Self>> {
-        let mapped = Self::in_folder(None, geometry, Seeds(sys::random()?), Reuse::AtOnce);
-        mapped.old().clear()?;
-        mapped.old().set_rebuilding(false);
-        Ok(mapped)
-    }
-
-    /// Maps nothing yet: [`Self::open`] or a rebuild follows.
-    pub(crate) fn new(folder: &Arc<Folder>, geometry: G, reuse: Reuse) -> Arc<Self> {
-        Self::in_folder(Some(folder), geometry, Seeds(folder.identity().seeds), reuse)
-    }
-
-    fn in_folder(
+impl MappedTrie {
+    /// Maps nothing yet.
+    pub(super) fn new(
         folder: Option<&Arc<Folder>>,
-        geometry: G,
+        geometry: Sizes,
         seeds: Seeds,
         reuse: Reuse,
     ) -> Arc<Self> {
@@ -82,7 +71,7 @@ impl<G: Geometry> MappedTrie<G> {
     }
 
     #[inline(always)]
-    pub(super) fn old(&self) -> &Trie<Lanes, G> {
+    pub(super) fn old(&self) -> &Trie<Lanes, Sizes> {
         self.generations.old()
     }
 
@@ -94,105 +83,29 @@ impl<G: Geometry> MappedTrie<G> {
             memory: folder.budget().working_memory(),
             dirty_limit: sys::dirty_limit().unwrap_or(u64::MAX),
             is_in_memory: folder.budget().lanes_fit(),
+            has_young: self.generations.lineup().has_young(),
+            free_disk: folder.dir().free_space().unwrap_or(u64::MAX),
         }
     }
 
-    #[inline(always)]
-    pub(crate) fn geometry(&self) -> G {
+    pub(super) fn sizes(&self) -> Sizes {
         self.old().geometry()
     }
 
     #[inline(always)]
-    pub(crate) fn seeds(&self) -> Seeds {
-        self.old().seeds()
-    }
-
-    /// Tries the short way of a lookup. If it gives nothing, [`Self::get`] has the answer.
-    #[inline(always)]
-    pub(crate) fn try_get(&self, key: &[u8], value: &mut [u8]) -> Option<bool> {
-        self.try_read(
-            #[inline(always)]
-            || self.generations.try_get(key, value),
-        )
-    }
-
-    /// The same for a trie whose values never change.
-    #[inline(always)]
-    pub(crate) fn try_get_final(&self, key: &[u8], value: &mut [u8]) -> Option<bool> {
-        self.try_read(
-            #[inline(always)]
-            || self.generations.try_get_final(key, value),
-        )
-    }
-
-    #[inline(always)]
-    fn try_read(&self, read: impl FnOnce() -> Option<bool>) -> Option<bool> {
-        let era = self.follower.as_ref().map(Follower::era);
-        let lasts = || era.is_none_or(|era| has_lasted(&self.generations, era));
-        lasts().then(read)?.filter(|_| lasts())
-    }
-
-    #[cold]
-    #[inline(never)]
-    pub(crate) fn get(&self, key: &[u8], value: &mut [u8]) -> Result<bool> {
-        self.read(|generations| generations.get(key, value))
-    }
-
-    /// Where values never change: looks up `count` keys, in chunks. A reader in another process may
-    /// have to repeat one, and a long one could never keep up with the writer.
-    #[inline(always)]
-    pub(crate) fn get_many<'a, T>(
-        &self,
-        count: usize,
-        key: impl Fn(usize) -> &'a [u8],
-        decode: impl Fn(&[u8]) -> T,
-    ) -> Result<Vec<Option<T>>> {
-        const CHUNK: usize = 1024;
-        let mut values = Vec::with_capacity(count);
-        for first in (0..count).step_by(CHUNK) {
-            self.read(|generations| {
-                values.truncate(first);
-                let key = |index| key(first + index);
-                generations.get_many(CHUNK.min(count - first), key, &mut values, &decode)
-            })?;
-        }
-        Ok(values)
-    }
-
-    /// Makes `values` all values under `key`, in the order of the search.
-    pub(crate) fn get_all<T>(
-        &self,
-        key: &[u8],
-        values: &mut Vec<T>,
-        decode: impl Fn(&[u8]) -> T,
-    ) -> Result<()> {
-        self.read(|generations| generations.get_all(key, values, &decode))
-    }
-
-    /// Starts loading what changes of up to [`FLIGHT`] keys will touch.
-    pub(crate) fn prefetch<K: AsRef<[u8]>>(&self, keys: impl Iterator<Item = K>) {
-        let hashes: arrayvec::ArrayVec<_, FLIGHT> =
-            keys.take(FLIGHT).map(|key| self.old().hash(key.as_ref())).collect();
-        self.generations.prepare(&hashes);
-    }
-
-    #[inline(always)]
-    pub(super) fn read<T>(
-        &self,
-        read: impl FnMut(&Generations<Lanes, G>) -> Result<T>,
-    ) -> Result<T> {
+    pub(super) fn read<T>(&self, read: impl FnMut() -> Result<T>) -> Result<T> {
         self.read_until(read, Result::is_ok)?
     }
 
     #[inline(always)]
     pub(super) fn read_until<T>(
         &self,
-        mut read: impl FnMut(&Generations<Lanes, G>) -> T,
+        mut read: impl FnMut() -> T,
         is_sound: impl Fn(&T) -> bool,
     ) -> Result<T> {
         match &self.follower {
             Some(follower) => follower.read(&self.generations, read, is_sound),
-            None => Ok(read(&self.generations)),
+            None => Ok(read()),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use super::trie::MappedTrie;
 use crate::error::Result;
-use crate::generations::{Ahead, Generations, Side, Young};
+use crate::generations::{Ahead, Side, Young};
 use crate::lanes::{Lanes, PageNo, Pages};
 use crate::report::Report;
 use crate::trie::{Cursor, Geometry, Step, Survey, Trie};
@@ -23,7 +23,7 @@ pub struct TrieStats {
     pub histogram: [u64; 10],
 }
 
-impl<G: Geometry> MappedTrie<G> {
+impl MappedTrie {
     /// The trie a leaf at a time.
     fn steps(&self, thorough: bool) -> impl Iterator<Item = Step> + '_ {
         let (mut next, mut lead, mut ahead) =
@@ -32,9 +32,9 @@ impl<G: Geometry> MappedTrie<G> {
             let cursor = next?;
             let step = self
                 .read_until(
-                    |generations| {
+                    || {
                         self.read_ahead(taken, &mut lead);
-                        generations.scan(cursor, &mut ahead, thorough)
+                        self.generations.scan(cursor, &mut ahead, thorough)
                     },
                     |step| step.damage.is_empty(),
                 )
@@ -64,7 +64,7 @@ impl<G: Geometry> MappedTrie<G> {
 
     /// As [`Self::iter`], for a trie in which a key may have several entries. Gives each key once.
     pub(crate) fn keys(&self) -> impl Iterator<Item = Result<Vec<u8>>> + '_ {
-        let (key_size, size) = (self.geometry().key_size(), self.geometry().pair_size());
+        let (key_size, size) = (self.sizes().key_size(), self.sizes().pair_size());
         self.steps(false).flat_map(move |Step { pairs, damage, .. }| {
             let mut keys: Vec<_> =
                 pairs.chunks(size).map(|pair| pair[..key_size].to_vec()).collect();
@@ -79,7 +79,7 @@ impl<G: Geometry> MappedTrie<G> {
         &'a self,
         decode: impl Fn(&[u8], &[u8]) -> T + Copy + 'a,
     ) -> impl Iterator<Item = Result<T>> + 'a {
-        let (key_size, size) = (self.geometry().key_size(), self.geometry().pair_size());
+        let (key_size, size) = (self.sizes().key_size(), self.sizes().pair_size());
         self.steps(false).flat_map(move |Step { pairs, count, damage, .. }| {
             let pair = move |index| {
                 let (key, value) = pairs[index * size..][..size].split_at(key_size);
@@ -92,11 +92,11 @@ impl<G: Geometry> MappedTrie<G> {
     /// Checks every lane's stamp, every pointer and every entry. Returns the entries found.
     pub(crate) fn verify(&self, report: &mut Report) -> Result<u64> {
         self.old().pages().verify(report)?;
-        report.note(self.read(|generations| generations.old().check_root()))?;
+        report.note(self.read(|| self.old().check_root()))?;
         report.note(self.generations.shared_lineup())?;
         for side in self.generations.lineup().sides() {
             self.generations.young(side).pages().verify(report)?;
-            report.note(self.read(|it| with_young(it, side, Trie::check_root).transpose()))?;
+            report.note(self.read(|| self.with_young(side, Trie::check_root).transpose()))?;
         }
         let mut count = 0;
         for step in self.steps(true) {
@@ -109,11 +109,11 @@ impl<G: Geometry> MappedTrie<G> {
     pub(crate) fn stats(&self) -> Result<TrieStats> {
         const SAMPLE: u64 = 2048;
         let (len, mut stats, mut all_slots) = (self.len(), TrieStats::default(), 0);
-        let stride = len / self.geometry().slots() as u64 / SAMPLE + 1;
+        let stride = len / self.sizes().slots() as u64 / SAMPLE + 1;
         for side in [None, Some(Side::A), Some(Side::B)] {
             let (lanes, slots) = match side.map(|side| self.generations.young(side)) {
                 Some(young) => (young.pages(), young.geometry().slots() as u64),
-                None => (self.old().pages(), self.geometry().slots() as u64),
+                None => (self.old().pages(), self.sizes().slots() as u64),
             };
             let (mut leaves, mut pages, mut next) = (0, 0, Some(Cursor::START));
             while let Some(cursor) = next {
@@ -136,20 +136,16 @@ impl<G: Geometry> MappedTrie<G> {
 
     /// Looks at a leaf of the old trie, or of the young one at `side` if that is in use.
     fn survey(&self, side: Option<Side>, cursor: Cursor, count: bool) -> Result<Option<Survey>> {
-        self.read(|generations| match side {
-            Some(side) => with_young(generations, side, |it| it.survey(cursor, count)).transpose(),
-            None => generations.old().survey(cursor, count).map(Some),
+        self.read(|| match side {
+            Some(side) => self.with_young(side, |it| it.survey(cursor, count)).transpose(),
+            None => self.old().survey(cursor, count).map(Some),
         })
     }
-}
 
-/// What `read` makes of the young trie at `side`, if that is in use.
-fn with_young<T>(
-    generations: &Generations<Lanes, impl Geometry>,
-    side: Side,
-    read: impl Fn(&Young<Lanes>) -> T,
-) -> Option<T> {
-    generations.with_lineup(|lineup| {
-        lineup.sides().any(|it| it == side).then(|| read(generations.young(side)))
-    })
+    /// What `read` makes of the young trie at `side`, if that is in use.
+    fn with_young<T>(&self, side: Side, read: impl Fn(&Young<Lanes>) -> T) -> Option<T> {
+        self.generations.with_lineup(|lineup| {
+            lineup.sides().any(|it| it == side).then(|| read(self.generations.young(side)))
+        })
+    }
 }

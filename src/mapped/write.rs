@@ -1,6 +1,9 @@
 //! Inserts and changes, which count towards the next sweep.
 
+use std::sync::atomic::Ordering;
+
 use super::trie::MappedTrie;
+use super::typed::TypedTrie;
 use crate::error::{Error, Result};
 use crate::trie::{Change, Geometry, group_by_hash};
 
@@ -9,7 +12,7 @@ const GROUP: usize = 1 << 21;
 /// Pairs that are inserted between two looks at the schedule.
 const RUN: usize = 512;
 
-impl<G: Geometry> MappedTrie<G> {
+impl<G: Geometry> TypedTrie<G> {
     /// As [`Trie::insert`](crate::trie::Trie::insert).
     #[inline(always)]
     pub(crate) fn insert(
@@ -19,7 +22,7 @@ impl<G: Geometry> MappedTrie<G> {
         existing: &mut [u8],
         written: impl Fn(&[u8]),
     ) -> Result<bool> {
-        let new = self.generations.insert(key, value, existing, written)?;
+        let new = self.typed.insert(key, value, existing, written)?;
         self.wrote(new.into());
         Ok(new)
     }
@@ -36,10 +39,11 @@ impl<G: Geometry> MappedTrie<G> {
     ) -> Result<u64> {
         let mut new = 0;
         for first in (0..count).step_by(GROUP) {
-            let hashes = (first..count.min(first + GROUP)).map(|it| self.old().hash(pair(it).0));
+            let hashes =
+                (first..count.min(first + GROUP)).map(|it| self.typed.old().hash(pair(it).0));
             for run in group_by_hash(hashes.collect()).chunks(RUN) {
                 between()?;
-                let added = self.generations.insert_many(run, |it| pair(first + it), &written)?;
+                let added = self.typed.insert_many(run, |it| pair(first + it), &written)?;
                 self.wrote(added as u32);
                 new += added;
             }
@@ -60,23 +64,27 @@ impl<G: Geometry> MappedTrie<G> {
     }
 
     fn change(&self, change: Change) -> Result<()> {
-        if let Err(error) = self.generations.change(change) {
-            self.change_in_place(change, error)?;
+        let spares_disk = self.schedule.is_short_of_disk.load(Ordering::Relaxed);
+        if !(spares_disk && self.change_in_place(change)?) {
+            match self.typed.change(change) {
+                Err(Error::Io { .. }) if self.change_in_place(change)? => {}
+                changed => _ = changed?,
+            }
         }
         self.wrote(1);
         Ok(())
     }
+}
 
-    /// For a change that has failed with `error`. If that is because the young trie cannot grow, a
-    /// value can still be changed where it lies, at the price of the checkpoint.
+impl MappedTrie {
+    /// For when the young trie cannot grow: changes a value where it lies, at the price of the
+    /// checkpoint. Says whether it did.
     #[cold]
-    fn change_in_place(&self, change: Change, error: Error) -> Result<()> {
-        let (Error::Io { .. }, Some(_), Some(folder)) = (&error, change.old, &self.folder) else {
-            return Err(error);
-        };
+    fn change_in_place(&self, change: Change) -> Result<bool> {
+        let (Some(folder), Some(_)) = (&self.folder, change.old) else { return Ok(false) };
         let old = &mut *self.old.lock();
         self.begin_direct_writes(folder, old, self.generations.lineup())?;
-        if self.generations.change_in_place(change)? { Ok(()) } else { Err(error) }
+        self.generations.change_in_place(change)
     }
 
     pub(crate) fn spare_a_page(&self) -> Result<()> {

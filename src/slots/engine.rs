@@ -15,7 +15,7 @@ use super::shard::Shard;
 use crate::durable::{Durable, SyncGate};
 use crate::error::Result;
 use crate::folder::{Folder, Intent, Role};
-use crate::mapped::{Geometry, MappedTrie};
+use crate::mapped::{Geometry, TypedTrie};
 use crate::options::Options;
 use crate::report::Recovery;
 use crate::sys::Dir;
@@ -32,7 +32,7 @@ pub(crate) enum Written {
 #[derive(Debug)]
 pub(crate) struct Engine<G> {
     pub(super) folder: Arc<Folder>,
-    pub(super) mapped: Arc<MappedTrie<WithSlot<G>>>,
+    pub(super) mapped: TypedTrie<WithSlot<G>>,
     /// None for a reader.
     pub(super) shards: Vec<CachePadded<Mutex<Shard<G>>>>,
     pub(super) shard_count: u64,

@@ -11,7 +11,7 @@ use super::held::{Held, WithSlot};
 use super::shard::Shard;
 use crate::error::{Error, Flaw, Result};
 use crate::folder::{FileName, Folder, HEADER, Intent, Kind, Progress, Role, Schema, State};
-use crate::mapped::{FLIGHT, Geometry, MappedTrie, Reuse};
+use crate::mapped::{FLIGHT, Geometry, Reuse, TypedTrie};
 use crate::options::Options;
 use crate::report::{Recovery, Report};
 use crate::sys::{Access, Dir};
@@ -30,7 +30,7 @@ impl<G: Geometry> Engine<G> {
             return Err(Flaw::FileHeader.at(folder.path_of(HEADER), 0));
         }
         let mut engine = Self {
-            mapped: MappedTrie::new(&folder, WithSlot(geometry), Reuse::AtOnce),
+            mapped: TypedTrie::new(&folder, WithSlot(geometry), Reuse::AtOnce),
             shards: Vec::new(),
             shard_count,
             gate: Default::default(),

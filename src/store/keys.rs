@@ -12,7 +12,7 @@ use std::sync::{Arc, Weak};
 
 use crate::error::{Error, Result};
 use crate::folder::{Folder, State};
-use crate::mapped::{Fixed, MappedTrie, Owner, Reuse, Seeds, TrieStats};
+use crate::mapped::{Fixed, Owner, Reuse, Seeds, TrieStats, TypedTrie};
 use crate::report::Report;
 
 /// A key's hash. Keys with the same one are told apart by reading them.
@@ -92,13 +92,13 @@ pub(super) enum Lookup {
 
 #[derive(Debug)]
 pub(super) struct Keys {
-    trie: Arc<MappedTrie<Fixed<Fingerprint, u64>>>,
+    trie: TypedTrie<Fixed<Fingerprint, u64>>,
     folder: Arc<Folder>,
 }
 
 impl Keys {
     pub(super) fn new(folder: &Arc<Folder>) -> Self {
-        Self { trie: MappedTrie::new(folder, Fixed::new(), Reuse::AtOnce), folder: folder.clone() }
+        Self { trie: TypedTrie::new(folder, Fixed::new(), Reuse::AtOnce), folder: folder.clone() }
     }
 
     /// For a reader.
@@ -121,7 +121,7 @@ impl Keys {
         self.trie.start_at_checkpoint(&self.folder)
     }
 
-    /// As [`MappedTrie::expect_writes`].
+    /// As the trie's `expect_writes`.
     pub(super) fn expect_writes(&self, writes: u64) -> Result<()> {
         self.trie.expect_writes(&self.folder, writes)
     }
@@ -171,7 +171,7 @@ impl Keys {
         self.trie.close(&self.folder, |_| ())
     }
 
-    /// As [`MappedTrie::shrink`].
+    /// As the trie's `shrink`.
     pub(super) fn shrink<L>(
         &self,
         fill: f64,

@@ -285,7 +285,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     /// Goes on where a clean close left off.
     pub(crate) fn resume(&self, saved: Saved) -> Result<()> {
         let [branch, chain] = saved.words;
-        let mut allocator = self.allocator.lock();
+        let mut allocator = self.core.allocator.lock();
         allocator.reset(saved.end.max(FIRST_FREE), Vec::new());
         allocator.branch = PageNo(branch as u32).word((branch >> 32) as usize % PAGE_WORDS);
         allocator.chain = Link(chain);
@@ -299,14 +299,14 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     ) -> Result<T> {
         let mut reserved = FIRST_FREE;
         loop {
-            let mut allocator = self.allocator.lock();
+            let mut allocator = self.core.allocator.lock();
             allocator.reserved = allocator.reserved.max(reserved);
             let Unreserved(page) = match step(&mut allocator) {
                 Ok(done) => return Ok(done),
                 Err(unreserved) => unreserved,
             };
             drop(allocator);
-            self.pages.reserve(page)?;
+            self.core.pages.reserve(page)?;
             reserved = PageNo(page.0.saturating_add(1));
         }
     }
@@ -314,9 +314,9 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     /// Takes one or two pages, and leaves `spare` more free. No shard may be held.
     pub(super) fn take_pages(&self, count: usize, spare: usize) -> Result<Fresh<'_>> {
         let take = |allocator: &mut Allocator| {
-            allocator.stock(&self.pages, count + spare)?;
+            allocator.stock(&self.core.pages, count + spare)?;
             allocator.borrowers += 1;
-            Ok((0..count).filter_map(|_| allocator.take(&self.pages)).collect())
+            Ok((0..count).filter_map(|_| allocator.take(&self.core.pages)).collect())
         };
         loop {
             match self.allocating(take) {
@@ -324,23 +324,23 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
                 Err(error) if count == 1 && error.is_disk_full() && self.expects_a_page() => {
                     std::thread::yield_now()
                 }
-                pages => return Ok(Fresh { pages: pages?, allocator: &self.allocator }),
+                pages => return Ok(Fresh { pages: pages?, allocator: &self.core.allocator }),
             }
         }
     }
 
     fn expects_a_page(&self) -> bool {
-        let allocator = self.allocator.lock();
+        let allocator = self.core.allocator.lock();
         allocator.borrowers > 0 || !allocator.free.is_empty()
     }
 
     /// The cells for a branch. No shard may be held, and nobody else may be writing.
     pub(super) fn new_branch(&self, width: usize) -> Result<(Address, &[AtomicU64])> {
         let branch =
-            self.allocating(|allocator| match allocator.take_branch(&self.pages, width) {
+            self.allocating(|allocator| match allocator.take_branch(&self.core.pages, width) {
                 None => allocator
-                    .stock(&self.pages, 1)
-                    .map(|()| allocator.take_branch(&self.pages, width)),
+                    .stock(&self.core.pages, 1)
+                    .map(|()| allocator.take_branch(&self.core.pages, width)),
                 branch => Ok(branch),
             })?;
         branch.ok_or_else(|| self.root_damage())
@@ -348,37 +348,37 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
 
     /// Makes sure of one free page, with which any number of entries can be replaced.
     pub(crate) fn spare_a_page(&self) -> Result<()> {
-        self.allocating(|allocator| allocator.stock(&self.pages, 1))
+        self.allocating(|allocator| allocator.stock(&self.core.pages, 1))
     }
 
     /// The first page that was never handed out.
     pub(crate) fn used_end(&self) -> PageNo {
-        self.allocator.lock().end
+        self.core.allocator.lock().end
     }
 
     /// Has the free pages handed out from the lowest on.
     pub(crate) fn sort_free_pages(&self) {
-        self.allocator.lock().free.sort_unstable_by(|a, b| b.cmp(a));
+        self.core.allocator.lock().free.sort_unstable_by(|a, b| b.cmp(a));
     }
 
     /// The next `count` free pages that will be handed out.
     pub(crate) fn next_free_pages(&self, count: usize) -> Vec<PageNo> {
-        self.allocator.lock().free.iter().rev().take(count).copied().collect()
+        self.core.allocator.lock().free.iter().rev().take(count).copied().collect()
     }
 
     pub(crate) fn usage(&self) -> Usage {
-        self.allocator.lock().usage()
+        self.core.allocator.lock().usage()
     }
 
     /// Whether retired pages alone call for a checkpoint.
     #[inline(always)]
     pub(crate) fn is_overdue(&self) -> bool {
-        self.overdue.load(Ordering::Relaxed)
+        self.core.overdue.load(Ordering::Relaxed)
     }
 
     /// Comes before the sync of a checkpoint. Returns the end of the pages to be synced.
     pub(crate) fn begin_checkpoint(&self) -> PageNo {
-        let allocator = &mut *self.allocator.lock();
+        let allocator = &mut *self.core.allocator.lock();
         allocator.young.clear();
         allocator.cooling.append(&mut allocator.retired);
         allocator.end
@@ -386,18 +386,18 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
 
     /// Comes after that sync has succeeded.
     pub(crate) fn finish_checkpoint(&self) {
-        let allocator = &mut *self.allocator.lock();
+        let allocator = &mut *self.core.allocator.lock();
         allocator.free.append(&mut allocator.cooling);
-        self.overdue.store(false, Ordering::Relaxed);
+        self.core.overdue.store(false, Ordering::Relaxed);
     }
 
     /// Comes before the sync of a close, when no more writes will come. Retired leaves join the
     /// chain at once: a link spoils only their header, and recovery salvages entries without one.
     pub(crate) fn save_allocator(&self) -> Saved {
-        let allocator = &mut *self.allocator.lock();
+        let allocator = &mut *self.core.allocator.lock();
         let idle = [&mut allocator.retired, &mut allocator.cooling, &mut allocator.free];
         for number in idle.into_iter().flat_map(std::mem::take) {
-            if let Some(page) = self.pages.page(number) {
+            if let Some(page) = self.core.pages.page(number) {
                 allocator.chain = allocator.chain.push(number, page);
             }
         }

@@ -31,7 +31,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         let (mut hashes, mut leaves) = ([Hash::default(); FLIGHT], [None; FLIGHT]);
         for tick in 0..count + 3 * GAP {
             let stage = |stage: usize| Some(tick.wrapping_sub(stage * GAP)).filter(|n| *n < count);
-            if tick % DISK_RUN == 0 && self.pages.is_mostly_on_disk() {
+            if tick % DISK_RUN == 0 && self.core.pages.is_mostly_on_disk() {
                 self.fetch_leaves((tick..count.min(tick + DISK_RUN)).map(&hash));
             }
             if let Some(index) = stage(0) {
@@ -58,7 +58,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     #[inline(never)]
     fn fetch_leaves(&self, hashes: impl Iterator<Item = Hash>) {
         for place in hashes.filter_map(|hash| self.walk(hash.route()).ok()) {
-            self.pages.read_ahead(place.leaf.number);
+            self.core.pages.read_ahead(place.leaf.number);
         }
     }
 
@@ -90,7 +90,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     /// Starts loading what changes of up to [`FLIGHT`] keys will touch.
     #[inline(never)]
     pub(crate) fn prepare(&self, hashes: &[Hash]) {
-        if self.pages.is_mostly_on_disk() {
+        if self.core.pages.is_mostly_on_disk() {
             self.fetch_leaves(hashes.iter().copied());
         }
         self.prepare_cached(hashes);

@@ -77,7 +77,7 @@ pub(super) fn point(cells: &[AtomicU64], pointer: Pointer) {
 impl<P: Pages, G: Geometry> Trie<P, G> {
     #[inline(always)]
     pub(super) fn root_cell(&self, route: Route) -> Option<Cell<'_>> {
-        let root = self.pages.root()?;
+        let root = self.core.pages.root()?;
         Some(Cell { word: root.cell(route.0), branch: root.cells(), depth: root.bits(), root })
     }
 
@@ -85,7 +85,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     #[inline(always)]
     fn cell_below<'a>(&'a self, above: Cell<'a>, to: Pointer, route: Route) -> Option<Cell<'a>> {
         let depth = Some(depth_below(above.depth)).filter(|depth| *depth <= MAX_DEPTH)?;
-        let page = self.pages.page(to.page())?;
+        let page = self.core.pages.page(to.page())?;
         let branch = page.get(to.first_word()..to.first_word() + above.width_below())?;
         let word = branch.get((route.0 >> (64 - depth)) as usize & (branch.len() - 1))?;
         Some(Cell { word, branch, depth, root: above.root })
@@ -121,7 +121,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         cell: Cell<'a>,
         pointer: Pointer,
     ) -> Result<Place<'a, G>, Fault> {
-        match self.pages.page(pointer.page()) {
+        match self.core.pages.page(pointer.page()) {
             Some(page) if pointer.is_leaf() => {
                 let leaf = Leaf { page, number: pointer.page(), geometry: self.geometry };
                 Ok(Place { cell, pointer, leaf })

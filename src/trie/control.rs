@@ -33,7 +33,7 @@ impl Era {
 impl<P: Pages, G: Geometry> Trie<P, G> {
     #[inline(always)]
     fn control(&self, word: usize) -> Option<&AtomicU64> {
-        self.pages.page(CONTROL).map(|page| &page[word])
+        self.core.pages.page(CONTROL).map(|page| &page[word])
     }
 
     fn set_control(&self, word: usize, value: u64) {
@@ -99,7 +99,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
 
     /// The error for a count that cannot be right.
     pub(crate) fn count_damage(&self) -> Error {
-        self.pages.damage(CONTROL.word(PAGE_WORDS / 2), Flaw::Count)
+        self.core.pages.damage(CONTROL.word(PAGE_WORDS / 2), Flaw::Count)
     }
 
     /// Only while nobody writes.
@@ -155,19 +155,19 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
 
     #[cold]
     pub(crate) fn lineup_damage(&self) -> Error {
-        self.pages.damage(CONTROL.word(LINEUP), Flaw::Page)
+        self.core.pages.damage(CONTROL.word(LINEUP), Flaw::Page)
     }
 
     /// The error for control words that cannot be right.
     #[cold]
     pub(crate) fn control_damage(&self) -> Error {
         let flaw = if self.control(ERA).is_some() { Flaw::Page } else { Flaw::Missing };
-        self.pages.damage(CONTROL.word(ERA), flaw)
+        self.core.pages.damage(CONTROL.word(ERA), flaw)
     }
 
     #[cold]
     pub(super) fn root_damage(&self) -> Error {
-        self.pages.damage(CONTROL.word(ROOT), Flaw::Pointer)
+        self.core.pages.damage(CONTROL.word(ROOT), Flaw::Pointer)
     }
 
     /// Whether a sync began and was not seen to succeed. The flag needs no sync of its own: it

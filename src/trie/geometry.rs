@@ -32,10 +32,10 @@ pub(crate) trait Geometry: Copy + Send + Sync + 'static {
         (self.pair_size() + 4).div_ceil(8)
     }
 
-    /// Entries in a full leaf. Each takes its words and a seventh of a tag word.
+    /// Entries in a full leaf.
     #[inline(always)]
     fn slots(self) -> usize {
-        (PAGE_WORDS - HEADER_WORDS) * GROUP / (self.entry_words() * GROUP + 1)
+        slots_for(self.entry_words())
     }
 
     #[inline(always)]
@@ -47,6 +47,56 @@ pub(crate) trait Geometry: Copy + Send + Sync + 'static {
     #[inline(always)]
     fn slot_word(self, slot: Slot) -> usize {
         HEADER_WORDS + self.groups() + slot.0 * self.entry_words()
+    }
+}
+
+/// Each entry takes its words and a seventh of a tag word.
+#[inline(always)]
+fn slots_for(entry_words: usize) -> usize {
+    (PAGE_WORDS - HEADER_WORDS) * GROUP / (entry_words * GROUP + 1)
+}
+
+/// Sizes that are known only at run time, and what would take a division to work out.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Sizes {
+    key: u16,
+    value: u16,
+    slots: u16,
+    groups: u16,
+}
+
+impl Sizes {
+    /// They have at most [`MAX_ENTRY_SIZE`] bytes together.
+    pub(crate) fn new(key: usize, value: usize) -> Self {
+        let sizes = Self { key: key as u16, value: value as u16, slots: 0, groups: 0 };
+        let slots = slots_for(sizes.entry_words());
+        Self { slots: slots as u16, groups: slots.div_ceil(GROUP) as u16, ..sizes }
+    }
+
+    pub(crate) fn of(geometry: impl Geometry) -> Self {
+        Self::new(geometry.key_size(), geometry.value_size())
+    }
+}
+
+impl Geometry for Sizes {
+    #[inline(always)]
+    fn key_size(self) -> usize {
+        self.key.into()
+    }
+
+    #[inline(always)]
+    fn value_size(self) -> usize {
+        self.value.into()
+    }
+
+    #[inline(always)]
+    fn slots(self) -> usize {
+        self.slots.into()
+    }
+
+    #[inline(always)]
+    fn groups(self) -> usize {
+        self.groups.into()
     }
 }
 

@@ -88,7 +88,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         self.count_insert();
         written(entry.pair());
         let tags = place.leaf.write(vacancy, hash, &entry);
-        self.pages.step();
+        self.core.pages.step();
         place.leaf.publish(vacancy.group, tags);
         true
     }

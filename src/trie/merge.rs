@@ -26,7 +26,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         // Of two leaves that fit together, one has at most half of that.
         if live <= most / 2 {
             let shallowest =
-                self.pages.root().map_or(0, |root| root.bits().saturating_sub(WIDEST_RUN));
+                self.core.pages.root().map_or(0, |root| root.bits().saturating_sub(WIDEST_RUN));
             // The removal stands, and a later one tries again.
             let _ = self.merge(route, most, shallowest);
         }

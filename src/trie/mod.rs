@@ -29,6 +29,7 @@ mod shrink;
 mod split;
 mod tags;
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use alloc::Allocator;
@@ -36,7 +37,7 @@ pub(crate) use alloc::{Reuse, Saved};
 pub(crate) use batch::{FLIGHT, group_by_hash};
 pub(crate) use control::Era;
 use crossbeam_utils::CachePadded;
-pub(crate) use geometry::{Fixed, Geometry, MAX_ENTRY_SIZE, MAX_PAIR_SIZE};
+pub(crate) use geometry::{Fixed, Geometry, MAX_ENTRY_SIZE, MAX_PAIR_SIZE, Sizes};
 pub(crate) use hash::{Hash, Route, Seeds};
 pub(crate) use pointer::Span;
 pub(crate) use recover::Salvage;
@@ -54,10 +55,17 @@ const FIRST_ROOT: PageNo = PageNo(FIRST_LANE_PAGES + 2);
 /// The first page that is handed out for leaves and branches.
 pub(crate) const FIRST_FREE: PageNo = PageNo(FIRST_LANE_PAGES + 3);
 
+/// One trie can be used with two types of geometry: with sizes known at compile time where speed
+/// counts, and with [`Sizes`] for all else, whose code is then compiled only once.
 #[derive(Debug)]
 pub(crate) struct Trie<P, G> {
-    pages: P,
+    core: Arc<Core<P>>,
     geometry: G,
+}
+
+#[derive(Debug)]
+struct Core<P> {
+    pages: P,
     seeds: Seeds,
     /// A hint that many retired pages wait for a checkpoint.
     overdue: AtomicBool,
@@ -81,11 +89,19 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     /// or [`Self::salvage`].
     pub(crate) fn new(pages: P, geometry: G, seeds: Seeds, reuse: Reuse) -> Self {
         let allocator = CachePadded::new(Mutex::new(Allocator::new(reuse)));
-        Self { pages, geometry, seeds, overdue: AtomicBool::new(false), allocator }
+        Self {
+            core: Core { pages, seeds, overdue: AtomicBool::new(false), allocator }.into(),
+            geometry,
+        }
+    }
+
+    /// The same trie. `geometry` has the same sizes as this one's.
+    pub(crate) fn with_geometry<H>(&self, geometry: H) -> Trie<P, H> {
+        Trie { core: self.core.clone(), geometry }
     }
 
     pub(crate) fn pages(&self) -> &P {
-        &self.pages
+        &self.core.pages
     }
 
     #[inline(always)]
@@ -94,12 +110,12 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     }
 
     pub(crate) fn seeds(&self) -> Seeds {
-        self.seeds
+        self.core.seeds
     }
 
     #[cold]
     fn error(&self, fault: Fault) -> Error {
-        let at = self.pages.address_of(fault.word);
-        at.map_or_else(|| self.root_damage(), |at| self.pages.damage(at, fault.flaw))
+        let at = self.core.pages.address_of(fault.word);
+        at.map_or_else(|| self.root_damage(), |at| self.core.pages.damage(at, fault.flaw))
     }
 }

@@ -12,7 +12,7 @@ use crate::lanes::{PageNo, Pages};
 impl<P: Pages, G: Geometry> Trie<P, G> {
     #[inline(always)]
     pub(crate) fn hash(&self, key: &[u8]) -> Hash {
-        self.seeds.hash(key)
+        self.core.seeds.hash(key)
     }
 
     /// Looks `key` up, and if it is there, copies its value into `value`.
@@ -70,7 +70,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         let mut entry = Entry::empty(self.geometry);
         let searched = self.find_by(hash, |leaf| {
             found.clear();
-            leaf.probe(&self.seeds, hash, &mut entry, |entry| {
+            leaf.probe(&self.core.seeds, hash, &mut entry, |entry| {
                 take(entry.pair(), found);
                 false
             })
@@ -89,7 +89,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         self.find_by(
             hash,
             #[inline(always)]
-            |leaf| leaf.probe(&self.seeds, hash, entry, &mut wanted),
+            |leaf| leaf.probe(&self.core.seeds, hash, entry, &mut wanted),
         )
     }
 

@@ -37,7 +37,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     /// Makes the trie empty. All its pages become free.
     pub(crate) fn clear(&self) -> Result<()> {
         self.begin_rebuild()?;
-        self.allocator.lock().reset(FIRST_FREE, Vec::new());
+        self.core.allocator.lock().reset(FIRST_FREE, Vec::new());
         self.build(&[])
     }
 
@@ -45,8 +45,8 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     pub(crate) fn salvage(&self, salvage: &mut Salvage) -> Result<()> {
         self.begin_rebuild()?;
         let (mut sound, mut spare, mut free) = (Vec::new(), Vec::new(), Vec::new());
-        for number in (FIRST_FREE.0..self.pages.end().0).map(PageNo) {
-            self.pages.scanning(number);
+        for number in (FIRST_FREE.0..self.core.pages.end().0).map(PageNo) {
+            self.core.pages.scanning(number);
             let Some(leaf) = self.as_leaf(number) else { continue };
             match self.check_leaf(leaf, salvage) {
                 Some(leaf) => sound.push(leaf),
@@ -70,7 +70,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         let used = kept.iter().map(|leaf| leaf.pointer.page()).chain(spare.iter().copied());
         let end = used.max().map_or(FIRST_FREE, |last| PageNo(last.0 + 1));
         free.retain(|page| *page < end);
-        self.allocator.lock().reset(end, free);
+        self.core.allocator.lock().reset(end, free);
         self.build(&kept)?;
 
         let mut existing = [0; MAX_ENTRY_SIZE];
@@ -82,26 +82,26 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
                     self.insert_searching(hash, entry.key(), entry.value(), existing, &|_| ())?;
                 }
             }
-            self.allocator.lock().retire(leaf.number);
+            self.core.allocator.lock().retire(leaf.number);
         }
         Ok(())
     }
 
     fn begin_rebuild(&self) -> Result<()> {
-        self.pages.reserve(FIRST_ROOT)?;
+        self.core.pages.reserve(FIRST_ROOT)?;
         self.set_rebuilding(true);
         Ok(())
     }
 
     fn as_leaf(&self, number: PageNo) -> Option<Leaf<'_, G>> {
-        let page = self.pages.page(number).filter(|_| !number.is_head())?;
+        let page = self.core.pages.page(number).filter(|_| !number.is_head())?;
         Some(Leaf { page, number, geometry: self.geometry })
     }
 
     /// The entry in `slot` if its checksum holds, tagged or not.
     fn good_entry(&self, leaf: Leaf<'_, G>, slot: Slot, entry: &mut Entry<G>) -> Option<Hash> {
         let checksum = leaf.slot(slot).last()?.load(Ordering::Relaxed);
-        (checksum >> 63 == 1).then(|| leaf.read(&self.seeds, slot, entry).ok())?
+        (checksum >> 63 == 1).then(|| leaf.read(&self.core.seeds, slot, entry).ok())?
     }
 
     fn has_entries(&self, leaf: Leaf<'_, G>) -> bool {
@@ -150,7 +150,9 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     /// Comes between a salvage and its checkpoint, and wipes the remains in pages that are not in use.
     pub(crate) fn scrub(&self) {
         let mut entry = Entry::empty(self.geometry);
-        for leaf in self.allocator.lock().idle(self.pages.end()).filter_map(|n| self.as_leaf(n)) {
+        for leaf in
+            self.core.allocator.lock().idle(self.core.pages.end()).filter_map(|n| self.as_leaf(n))
+        {
             for slot in (0..self.geometry.slots()).map(Slot) {
                 self.keep_or_wipe(leaf, slot, &mut entry);
             }
@@ -196,7 +198,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
             let (at, cells) = self.new_branch(cell.width_below())?;
             point(cells, Pointer(0));
             point(std::slice::from_ref(cell.word), Pointer::branch(at));
-            self.pages.step();
+            self.core.pages.step();
         }
     }
 }

@@ -70,7 +70,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     }
 
     pub(super) fn cells_at(&self, site: Site) -> Result<&[AtomicU64]> {
-        let pages = self.pages.run(site.first, site.pages());
+        let pages = self.core.pages.run(site.first, site.pages());
         pages.map(<[_]>::as_flattened).ok_or_else(|| self.root_damage())
     }
 
@@ -81,13 +81,13 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
 
     /// Begins all later walks at the root that the control page names.
     pub(crate) fn adopt_root(&self) -> Result<()> {
-        self.site().map(|site| self.pages.set_root(site.first, site.pages()))
+        self.site().map(|site| self.core.pages.set_root(site.first, site.pages()))
     }
 
     pub(super) fn move_root(&self, site: Site) {
         self.set_root_word(site.encode());
-        self.pages.set_root(site.first, site.pages());
-        self.pages.step();
+        self.core.pages.set_root(site.first, site.pages());
+        self.core.pages.step();
     }
 
     /// For a rebuild: an empty root, as wide as suits the pages that are in use. It goes where the
@@ -112,10 +112,10 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
 
     /// Widens the root if it is crowded. On a full disk the trie does without, and is deeper.
     pub(super) fn fit_root(&self) -> Result<()> {
-        let mut allocator = self.allocator.lock();
+        let mut allocator = self.core.allocator.lock();
         let pages = allocator.usage().live;
         if pages < allocator.widen_from
-            || !self.pages.root().is_some_and(|it| is_crowded(pages, it.bits()))
+            || !self.core.pages.root().is_some_and(|it| is_crowded(pages, it.bits()))
         {
             return Ok(());
         }
@@ -123,17 +123,17 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         drop(allocator);
         let widened = self.widen_root();
         let lacks_room = widened.as_ref().is_err_and(|error| error.is_disk_full());
-        self.allocator.lock().widen_from = if lacks_room { pages + pages / 16 + 1 } else { 0 };
+        self.core.allocator.lock().widen_from = if lacks_room { pages + pages / 16 + 1 } else { 0 };
         if lacks_room { Ok(()) } else { widened }
     }
 
     /// Doubles the root. Calls must not overlap.
     #[cold]
     pub(crate) fn widen_root(&self) -> Result<()> {
-        let old = self.pages.root().ok_or_else(|| self.root_damage())?;
+        let old = self.core.pages.root().ok_or_else(|| self.root_damage())?;
         let mut site = Site { first: FIRST_ROOT, bits: old.bits() + 1 };
         site.first = self.allocating(|allocator| allocator.take_run(site.pages()))?;
-        let _no_swings = self.allocator.lock();
+        let _no_swings = self.core.allocator.lock();
         let cells = self.cells_at(site)?;
         before_overwriting();
         for (cell, pair) in old.cells().iter().zip(cells.chunks(2)) {
@@ -149,7 +149,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     /// What leads to one half of the routes that `pointer`, in a cell at `depth`, leads to. The
     /// halves of a branch stay where they are, unless the root can hold all that one says.
     fn half_of(&self, pointer: Pointer, depth: u32, half: usize) -> Pointer {
-        let Some(page) = self.pages.page(pointer.page()).filter(|_| !pointer.is_leaf()) else {
+        let Some(page) = self.core.pages.page(pointer.page()).filter(|_| !pointer.is_leaf()) else {
             return pointer;
         };
         let width = 1 << (depth_below(depth) - depth - 1);

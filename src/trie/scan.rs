@@ -155,12 +155,12 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
             };
             for position in tags.live() {
                 let slot = Slot(group * GROUP + position);
-                let hash = leaf.read(&self.seeds, slot, &mut entry).ok().filter(|hash| {
+                let hash = leaf.read(&self.core.seeds, slot, &mut entry).ok().filter(|hash| {
                     let same = |other: &Entry<G>| other.pair() == entry.pair();
                     tags.get(position) == hash.tag()
                         && span.contains(hash.route())
                         && (!thorough
-                            || match leaf.probe(&self.seeds, *hash, &mut scratch, same) {
+                            || match leaf.probe(&self.core.seeds, *hash, &mut scratch, same) {
                                 Ok(Probe::Found(found)) if found == slot => true,
                                 Ok(_) => leaf.tag(slot) == Tag::DEAD,
                                 // That damage is reported in its own place.
@@ -179,7 +179,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
             let leaf = self.survey(cursor, false)?;
             leaves.push((leaf.page, Span::around(cursor.route, leaf.depth)));
             // This ends a walk through damaged pointers.
-            if leaves.len() > self.pages.end().0 as usize {
+            if leaves.len() > self.core.pages.end().0 as usize {
                 return Err(self.count_damage());
             }
             next = leaf.next;

@@ -84,13 +84,13 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         if usage.spanned > usage.live + usage.live / 32 + 2 {
             self.move_down(&mut pause)?;
         }
-        Ok(self.allocator.lock().end())
+        Ok(self.core.allocator.lock().end())
     }
 
     /// Frees every page that the root does not lead to. No leaf may be changed meanwhile.
     pub(crate) fn find_free_pages(&self) -> Result<()> {
         let layout = self.layout()?;
-        let allocator = &mut *self.allocator.lock();
+        let allocator = &mut *self.core.allocator.lock();
         let (end, used) = (allocator.end(), layout.used(allocator.end()));
         allocator
             .reset(end, (0..end.0).rev().filter(|it| !used[*it as usize]).map(PageNo).collect());
@@ -108,7 +108,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         while let Some(route) = next {
             visit(route, leaf(route)?)?;
             (next, visited) = (Span::around(route, leaf(route)?.depth()).end(), visited + 1);
-            if visited > self.pages.end().0 {
+            if visited > self.core.pages.end().0 {
                 return Err(self.count_damage());
             }
             if visited.is_multiple_of(STRETCH) {
@@ -138,7 +138,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     }
 
     fn move_down(&self, pause: &mut impl FnMut()) -> Result<()> {
-        let (layout, end) = (self.layout()?, self.allocator.lock().end());
+        let (layout, end) = (self.layout()?, self.core.allocator.lock().end());
         let site = layout.site();
         let limit = layout.limit(&site.range());
         if site.range().end > end.0 {
@@ -147,17 +147,17 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         let used = layout.used(end);
         let free =
             (0..end.0).rev().filter(|page| !used[*page as usize] && !site.range().contains(page));
-        self.allocator.lock().reset(end, free.map(PageNo).collect());
-        self.allocator.lock().keep_clear = [site.range(), limit..u32::MAX];
+        self.core.allocator.lock().reset(end, free.map(PageNo).collect());
+        self.core.allocator.lock().keep_clear = [site.range(), limit..u32::MAX];
         let moved = self.each_leaf(pause, |route, leaf| {
-            if self.allocator.lock().is_kept_clear(leaf.page()) {
+            if self.core.allocator.lock().is_kept_clear(leaf.page()) {
                 self.copy(self.walk(route).map_err(|fault| self.error(fault))?, route, None)?;
             }
             Ok(())
         });
         let replaced = moved.and_then(|()| self.replace_pointers(site));
         // Also after an error, so that the pages that were kept clear are not lost.
-        let end = self.allocator.lock().end();
+        let end = self.core.allocator.lock().end();
         let used = self.layout()?.used(end);
         let end = used
             .iter()
@@ -165,7 +165,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
             .rposition(|(page, used)| *used && !PageNo(page as u32).is_head())
             .map_or(0, |last| last as u32 + 1);
         let free = (0..end).rev().filter(|page| !used[*page as usize]);
-        self.allocator.lock().reset(PageNo(end), free.map(PageNo).collect());
+        self.core.allocator.lock().reset(PageNo(end), free.map(PageNo).collect());
         replaced
     }
 
@@ -180,13 +180,13 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
     /// Builds a root at `site` and its branches, and lets readers begin there.
     fn replace_pointers(&self, site: Site) -> Result<()> {
         let old = self.layout()?;
-        self.allocator.lock().close_branch_page();
+        self.core.allocator.lock().close_branch_page();
         before_overwriting();
         self.fill(self.cells_at(site)?, site.bits, &mut old.leaves.iter().copied().peekable())?;
         self.move_root(site);
         // A reader who is still in an old branch must not find its pointer standing.
         before_overwriting();
-        for page in old.pointers.iter().filter_map(|page| self.pages.page(*page)) {
+        for page in old.pointers.iter().filter_map(|page| self.core.pages.page(*page)) {
             point(page, Pointer(0));
         }
         Ok(())

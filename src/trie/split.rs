@@ -42,7 +42,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         let needs_branch = place.cell.depth == place.pointer.depth();
         let mut fresh = self.take_pages(2, needs_branch.into())?;
         self.split(place, hash, &mut fresh)?;
-        self.pages.finish_reserving();
+        self.core.pages.finish_reserving();
         Ok(())
     }
 
@@ -109,7 +109,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         for group in 0..self.geometry.groups() {
             for position in place.leaf.sound_tags(group)?.live() {
                 let slot = Slot(group * GROUP + position);
-                hashed.push((slot, place.leaf.read(&self.seeds, slot, &mut entry)?));
+                hashed.push((slot, place.leaf.read(&self.core.seeds, slot, &mut entry)?));
             }
         }
         let (mut lowest, mut highest) = (Route(u64::MAX), Route(0));
@@ -138,12 +138,12 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         let mut new = [(Span::ALL, Pointer(0)); N];
         for ((draft, (number, page)), new) in drafts.iter_mut().zip(pages).zip(&mut new) {
             *new = (draft.span, draft.write_to(page, *number, generation));
-            self.pages.step();
+            self.core.pages.step();
         }
 
         // Under the allocator's lock no other split swings. Otherwise a new leaf could fill and
         // split through its first cells while we still pointed later ones at it.
-        let mut allocator = self.allocator.lock();
+        let mut allocator = self.core.allocator.lock();
         if self.relink(&mut allocator, old, &new).map_err(|fault| self.error(fault))? {
             fresh.pages.drain(..N);
             for (_, place) in old {
@@ -151,7 +151,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
             }
         }
         if allocator.usage().is_overdue(0) {
-            self.overdue.store(true, Ordering::Relaxed);
+            self.core.overdue.store(true, Ordering::Relaxed);
         }
         Ok(())
     }
@@ -169,13 +169,14 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         }
         let (cell, _) = self.last_cell(new[0].0.first)?;
         if cell.depth < new[0].0.depth {
-            let Some((at, branch)) = allocator.take_branch(&self.pages, cell.width_below()) else {
+            let Some((at, branch)) = allocator.take_branch(&self.core.pages, cell.width_below())
+            else {
                 return Ok(false);
             };
             before_overwriting();
             for (cells, (_, leaf)) in branch.chunks(branch.len() / 2).zip(new) {
                 point(cells, *leaf);
-                self.pages.step();
+                self.core.pages.step();
             }
             point(std::slice::from_ref(cell.word), Pointer::branch(at));
             return Ok(true);
@@ -186,7 +187,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
                 point(std::slice::from_ref(cell.word), *leaf);
                 Ok(cell)
             })?;
-            self.pages.step();
+            self.core.pages.step();
         }
         Ok(true)
     }

@@ -86,9 +86,11 @@ fn recovery_after<S: Store>(dir: &Path, options: &Options, write: impl FnOnce(&S
 fn a_recovery_costs_what_came_last<S: Store>(dir: &Path) {
     let cost_with = |keys: u64| {
         let dir = dir.join(keys.to_string());
-        put_all(&S::open_with(&dir, unsynced()).unwrap(), 0..keys, LEN);
+        // What is reserved behind the last record grows with the segment, and is read too.
+        let options = manual(1 << 20);
+        put_all(&S::open_with(&dir, options.clone()).unwrap(), 0..keys, LEN);
         let (store, work) =
-            recovery_after(&dir, &unsynced(), |store: &S| put_all(store, keys..keys + 20, LEN));
+            recovery_after(&dir, &options, |store: &S| put_all(store, keys..keys + 20, LEN));
         assert_eq!(store.len(), keys + 20);
         assert!((keys - 20..keys + 20).all(|key| store.get(item(key, LEN)).unwrap().is_some()));
         work
