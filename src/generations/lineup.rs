@@ -26,6 +26,7 @@ pub(crate) struct Lineup(pub(super) u64);
 const ROLES: u64 = 0xf;
 
 impl Lineup {
+    /// No young trie is in use. Without a count, none has ever been.
     pub(crate) const OLD_ALONE: Self = Self(0);
 
     pub(crate) fn new(active: Option<Side>, frozen: Option<Side>) -> Self {

@@ -24,16 +24,12 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
         self.old.try_get(hash, key, value)
     }
 
-    /// The same where values never change, so that the old trie can be asked first.
+    /// The same where values never change, so that the old trie can be asked first, and a hit there
+    /// is all that it takes. A miss counts only if there has never been a young trie.
     #[inline(always)]
     pub(crate) fn try_get_final(&self, key: &[u8], value: &mut [u8]) -> Option<bool> {
-        let (lineup, hash) = (self.lineup(), self.old.hash(key));
-        match self.old.try_get(hash, key, value) {
-            Some(false) if lineup.has_young() => {
-                Some(self.try_young(lineup, hash, key, value)? == Answer::Value)
-            }
-            found => found,
-        }
+        let found = self.old.try_get(self.old.hash(key), key, value)?;
+        (found || self.still_has(Lineup::OLD_ALONE)).then_some(found)
     }
 
     #[inline(never)]
@@ -73,6 +69,9 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
     pub(crate) fn get(&self, key: &[u8], value: &mut [u8]) -> Result<bool> {
         if !self.lineup().has_young() {
             return self.old.get(key, value);
+        }
+        if let Some(found) = self.try_get(key, value) {
+            return Ok(found);
         }
         let all = self.values(key)?;
         let Some(first) = all.values().next() else { return Ok(false) };

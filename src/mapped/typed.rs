@@ -17,6 +17,8 @@ use crate::trie::{FLIGHT, Geometry, Reuse, Seeds, Sizes};
 pub(crate) struct TypedTrie<G> {
     pub(super) typed: Generations<Lanes, G>,
     mapped: Arc<MappedTrie>,
+    /// Spares a writer's lookup the load that would tell it so.
+    has_follower: bool,
 }
 
 impl<G> Deref for TypedTrie<G> {
@@ -34,14 +36,20 @@ impl<G: Geometry> TypedTrie<G> {
             MappedTrie::new(None, Sizes::of(geometry), Seeds(sys::random()?), Reuse::AtOnce);
         mapped.old().clear()?;
         mapped.finish_rebuild();
-        Ok(Self { typed: mapped.generations.with_geometry(geometry), mapped })
+        Ok(Self::of(mapped, geometry))
     }
 
     /// Maps nothing yet: [`MappedTrie::open`] or a rebuild follows.
     pub(crate) fn new(folder: &Arc<Folder>, geometry: G, reuse: Reuse) -> Self {
         let seeds = Seeds(folder.identity().seeds);
         let mapped = MappedTrie::new(Some(folder), Sizes::of(geometry), seeds, reuse);
-        Self { typed: mapped.generations.with_geometry(geometry), mapped }
+        Self::of(mapped, geometry)
+    }
+
+    fn of(mapped: Arc<MappedTrie>, geometry: G) -> Self {
+        let (typed, has_follower) =
+            (mapped.generations.with_geometry(geometry), mapped.follower.is_some());
+        Self { typed, mapped, has_follower }
     }
 
     #[inline(always)]
@@ -74,7 +82,7 @@ impl<G: Geometry> TypedTrie<G> {
 
     #[inline(always)]
     fn try_read(&self, read: impl FnOnce() -> Option<bool>) -> Option<bool> {
-        let era = self.follower.as_ref().map(Follower::era);
+        let era = if self.has_follower { self.follower.as_ref().map(Follower::era) } else { None };
         let lasts = || era.is_none_or(|era| has_lasted(&self.typed, era));
         lasts().then(read)?.filter(|_| lasts())
     }
