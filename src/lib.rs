@@ -154,19 +154,18 @@
 //! | One `append_batch`; one `put_batch` of small objects | 32 GiB; 1.5 GiB |
 //! | Open `WriteBatch`es | One for a store, which many threads may fill |
 //! | Trie | 16 TiB |
-//! | Open files | About 30 for a store, and one for each shard of a `SlotStore` |
+//! | Open files | About 30 for a store, 50 for a large one, and one for each shard of a `SlotStore` |
 //! | Target | 64-bit, little-endian. Tested on Linux; written for macOS and Windows too. |
 //!
 //! On Linux, the open stores of a process share three quarters of its memory, which in a container
 //! is the limit of its cgroup. A store that outgrows its share is read from disk a page at a time,
-//! while `backup`, compaction and `iter_from` still read ahead. `iter` and `verify` read a trie
-//! that does not fit a page at a time. [`Options::memory_limit`] gives a store a fixed amount.
+//! while `verify`, `backup`, compaction and `iter_from` still read ahead. Outside Linux, or to give
+//! a store a fixed amount, use [`Options::memory_limit`].
 //!
-//! Inserts are scattered over the trie's pages, and Linux lets only a fifth of the memory wait for
-//! the disk (`vm.dirty_ratio`). So a sustained load slows down once the trie passes a tenth of the
-//! memory, and goes at the disk's pace beyond a fifth. Only as much of the trie as fills a tenth of
-//! the memory gets huge pages. Those are written back whole, so a slow trickle of inserts into a
-//! large trie writes far more to the disk than it adds.
+//! Writes to a large store gather in a small young trie, and a background thread moves them into
+//! the large one from time to time. So a write costs the disk at most about one page. Writers that
+//! outrun the disk are slowed evenly, and `close` waits until such a move is over. While there is
+//! a young trie, a lookup of an absent key takes up to twice as long.
 //!
 //! Keys are hashed with seahash and four secret seeds. That spreads any ordinary keys, but seahash
 //! is not a cryptographic hash, and a determined attacker who chooses keys may find many that

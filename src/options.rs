@@ -120,7 +120,8 @@ impl Options {
     /// Outside Linux that is not known, and a store is taken to fit unless this is set.
     ///
     /// It does not cap what the system caches. It decides when the store stops reading ahead and
-    /// using huge pages, which pay only while its files fit in three quarters of this.
+    /// using huge pages, which pay only while its files fit in three quarters of this. It also bounds
+    /// how many writes are gathered before they are moved into the trie.
     pub fn memory_limit(self, bytes: u64) -> Self {
         Self { memory_limit: Some(bytes), ..self }
     }
@@ -133,8 +134,8 @@ impl Options {
     }
 
     /// The most memory, in bytes, that an `Index` spends on remembering inserts for the next
-    /// `flush`. Beyond it they are forgotten, and that flush syncs the whole index. The default
-    /// is 32 MiB.
+    /// `flush`. Beyond it they are forgotten, and that flush syncs all pages that have changed.
+    /// The default is 32 MiB.
     pub fn pending_limit(self, pending_limit: usize) -> Self {
         Self { pending_limit, ..self }
     }

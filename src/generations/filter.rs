@@ -10,12 +10,18 @@ use crate::trie::Hash;
 #[derive(Debug)]
 pub(super) struct Filter {
     words: Box<[AtomicU64]>,
+    /// How many were ever added, and how many of those when it was built.
     keys: AtomicU64,
+    first_keys: u64,
 }
 
 impl Filter {
     pub(super) fn new(bytes: u64) -> Self {
-        Self { words: (0..bytes.div_ceil(8).max(1)).map(|_| 0.into()).collect(), keys: 0.into() }
+        Self {
+            words: (0..bytes.div_ceil(8).max(1)).map(|_| 0.into()).collect(),
+            keys: 0.into(),
+            first_keys: 0,
+        }
     }
 
     /// The top bits pick the word, so the keys of one leaf share a few cache lines.
@@ -37,8 +43,41 @@ impl Filter {
         word.load(Relaxed) & bits == bits
     }
 
-    /// How many keys were ever added for each of its bytes.
-    pub(super) fn load(&self) -> f64 {
-        self.keys.load(Relaxed) as f64 / (self.words.len() * 8) as f64
+    /// Comes when it has been given all keys.
+    pub(super) fn finish(self) -> Self {
+        Self { first_keys: self.keys.load(Relaxed), ..self }
+    }
+
+    /// Whether it is down to ten bits a key, and a new one would do much better.
+    pub(super) fn is_full(&self) -> bool {
+        let keys = self.keys.load(Relaxed);
+        keys * 10 > self.words.len() as u64 * 64 && keys > self.first_keys + self.first_keys / 2
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_has_all_its_keys_and_few_others_until_it_is_full() {
+        let hashes = |seed, count| {
+            (0..count)
+                .map(move |key: u64| crate::trie::Seeds([seed, 2, 3, 4]).hash(&key.to_le_bytes()))
+        };
+        let filter = Filter::new(20_000);
+        hashes(1, 10_000).for_each(|hash| filter.add(hash));
+        let filter = filter.finish();
+        assert!(hashes(1, 10_000).all(|hash| filter.may_have(hash)) && !filter.is_full());
+        assert!(hashes(2, 10_000).filter(|hash| filter.may_have(*hash)).count() < 70);
+        hashes(3, 7_000).for_each(|hash| filter.add(hash));
+        assert!(filter.is_full());
+    }
+
+    #[test]
+    fn one_that_is_crowded_from_the_start_is_not_built_again_at_once() {
+        let filter = Filter::new(8);
+        (0..100).for_each(|key| filter.add(Hash(key)));
+        assert!(!filter.finish().is_full());
     }
 }

@@ -48,7 +48,7 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
         &self,
         side: Side,
         jobs: &[(PageNo, Hash)],
-        visit: &mut dyn FnMut(Hash, &[u8], &Items) -> Result<()>,
+        mut visit: impl FnMut(Hash, &[u8], &Items) -> Result<()>,
     ) -> Result<()> {
         let (young, mut found) = (self.young(side), Vec::new());
         let geometry = young.geometry();
@@ -83,7 +83,7 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
     /// Makes the old trie say of the keys in this part of a plan what the `frozen` one does.
     pub(crate) fn move_keys(&self, frozen: Side, jobs: &[(PageNo, Hash)]) -> Result<()> {
         let filter = self.core.filter.load_full();
-        self.each_key(frozen, jobs, &mut |hash, key, held| {
+        self.each_key(frozen, jobs, |hash, key, held| {
             let before = self.old_values(hash, key)?;
             let mut gone = before.values().filter(|value| held.hides() && !held.has(value));
             let mut come = held.values().filter(|value| !before.has(value));
@@ -105,7 +105,7 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
     /// `side` has, and no generation below it.
     pub(crate) fn count_new(&self, side: Side, jobs: &[(PageNo, Hash)]) -> Result<u64> {
         let (below, mut count) = (self.lineup().frozen().filter(|frozen| *frozen != side), 0);
-        self.each_key(side, jobs, &mut |hash, key, _| {
+        self.each_key(side, jobs, |hash, key, _| {
             let below = &mut below.into_iter().map(|side| self.young(side));
             count += u64::from(self.values_in(below, hash, key)?.is_empty());
             Ok(())
@@ -113,9 +113,8 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
         Ok(count)
     }
 
-    /// How many keys the filter has for each of its bytes, if there is one.
-    pub(crate) fn filter_load(&self) -> Option<f64> {
-        self.core.filter.load().as_ref().map(|filter| filter.load())
+    pub(crate) fn lacks_good_filter(&self) -> bool {
+        self.core.filter.load().as_ref().is_none_or(|filter| filter.is_full())
     }
 
     /// Begins a filter of `bytes`. Until it is installed, no key may come into the old trie.
@@ -146,6 +145,6 @@ impl<P: Pages, G: Geometry> NewFilter<'_, P, G> {
     }
 
     pub(crate) fn install(self) {
-        self.generations.core.filter.store(Some(Arc::new(self.filter)));
+        self.generations.core.filter.store(Some(Arc::new(self.filter.finish())));
     }
 }

@@ -60,7 +60,10 @@ impl Owner for Journals {
         if (1..=journal.superseded).contains(&folder.state().segment) {
             folder.save(|state| state.segment = 0)?;
         }
-        remove_up_to(folder, journal.superseded)
+        // Removing a long file takes a while, which no flush need wait for.
+        let last = journal.superseded;
+        drop(journal);
+        remove_up_to(folder, last)
     }
 }
 

@@ -31,8 +31,8 @@ pub enum Inserted<V> {
 /// Any number of threads may read and insert through one handle. Reads take no lock. Keys compare
 /// and hash as bytes. Inserts are synced on [`flush`](Self::flush) and [`close`](Self::close),
 /// unless another [`Durability`] is chosen. A flush usually appends the new pairs to a journal and
-/// syncs that. Each time the index has grown by about a sixth, or after more inserts than
-/// [`Options::pending_limit`] holds, it syncs the whole index.
+/// syncs that. After more inserts than [`Options::pending_limit`] holds, it syncs all pages that
+/// they have changed.
 ///
 /// ```
 /// use lanetrie::{Index, Inserted};

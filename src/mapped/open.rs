@@ -136,6 +136,17 @@ impl MappedTrie {
         Ok(())
     }
 
+    /// In how many parts to fill the trie with so many `entries`. See [`Self::part_of`].
+    pub(crate) fn rebuild_parts(&self, folder: &Folder, entries: u64) -> u64 {
+        self.policy(folder).rebuild_parts(entries)
+    }
+
+    /// Which of `count` equal parts of the trie a key lies in.
+    #[inline]
+    pub(crate) fn part_of(&self, key: &[u8], count: u64) -> u64 {
+        if count == 1 { 0 } else { ((self.old().hash(key).0 >> 32) * count) >> 32 }
+    }
+
     /// Keeps readers out while the trie is changed in ways that they must not see.
     pub(crate) fn begin_rebuild(&self) -> Result<()> {
         self.begin_write()?;

@@ -21,9 +21,10 @@ const FAST_LOAD: Duration = Duration::from_secs(120);
 /// The rate of direct writes is taken over this long.
 pub(super) const WINDOW: Duration = Duration::from_secs(2);
 
-/// A filter is built with two bytes a key, and again when it is down to about one.
-const FILTER_BYTES_A_KEY: u64 = 2;
-const FULL_FILTER: f64 = 0.8;
+/// A rebuild reads its source once for each part, and so has no more parts than this.
+const MOST_PARTS: u64 = 64;
+/// The fault tests have small stores, which must be rebuilt in parts too.
+const SMALLEST_PART: u64 = if cfg!(test) { 512 } else { 16 << 20 };
 
 /// What the choices rest on.
 #[derive(Clone, Copy, Debug)]
@@ -89,14 +90,21 @@ impl Policy {
         (self.young_limit() / 64).clamp(1, 256) as u32
     }
 
-    /// The size of the filter to build, if one is worth reading the old trie for. `writes` have been
-    /// made without a good one, and the present one has this `load`.
-    pub(super) fn filter_bytes(self, writes: u64, load: Option<f64>) -> Option<u64> {
-        let bytes = self.len.saturating_mul(FILTER_BYTES_A_KEY).min((self.memory / 8).max(512));
-        let new_load = self.len as f64 / bytes.max(1) as f64;
-        let is_needed = load.is_none_or(|load| load > FULL_FILTER.max(new_load * 1.5));
+    /// The size of a filter, if one is worth reading the old trie for after so many `writes`. It has
+    /// two bytes a key if the memory allows, and is of no use with less than half a byte.
+    pub(super) fn filter_bytes(self, writes: u64) -> Option<u64> {
+        let bytes = self.len.saturating_mul(2).min((self.memory / 8).max(512));
         // A page that is read in order takes about a tenth of the time of one that is not.
-        (is_needed && new_load < 2.0 && writes >= self.old_pages / 16).then_some(bytes)
+        (bytes > self.len / 2 && writes >= self.old_pages / 16).then_some(bytes)
+    }
+
+    /// In how many parts a trie of so many `entries` is rebuilt, so that the one being filled stays
+    /// in memory, and is not written back meanwhile.
+    pub(super) fn rebuild_parts(self, entries: u64) -> u64 {
+        let bytes = entries.saturating_mul(PAGE_BYTES as u64) / self.entries_a_page();
+        bytes
+            .div_ceil((self.memory.min(self.dirty_limit) / 3).max(SMALLEST_PART))
+            .clamp(1, MOST_PARTS)
     }
 }
 
@@ -151,11 +159,9 @@ mod tests {
     }
 
     #[test]
-    fn a_filter_is_built_once_it_pays_and_again_when_it_is_full() {
-        let bytes = |writes, load| TEN_MILLION.filter_bytes(writes, load);
-        assert_eq!([bytes(300, None), bytes(20_000, None)], [None, Some(20_000_000)]);
-        assert_eq!([bytes(20_000, Some(0.7)), bytes(20_000, Some(0.9))], [None, Some(20_000_000)]);
-        assert_eq!(Policy { memory: 1 << 20, ..TEN_MILLION }.filter_bytes(20_000, None), None);
+    fn a_filter_is_built_once_it_pays() {
+        assert_eq!([300, 20_000].map(|it| TEN_MILLION.filter_bytes(it)), [None, Some(20_000_000)]);
+        assert_eq!(Policy { memory: 1 << 20, ..TEN_MILLION }.filter_bytes(20_000), None);
     }
 
     #[test]

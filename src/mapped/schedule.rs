@@ -46,6 +46,8 @@ pub(super) struct Schedule {
     progress: AtomicU32,
     /// Something is due, and no thread is to be had for it.
     pub(super) lacks_thread: AtomicBool,
+    /// As of the last tick, checkpoints are the sweeper's job.
+    pub(super) has_generations: AtomicBool,
     /// As of the last tick, a young trie must not grow if it can be helped.
     pub(super) is_short_of_disk: AtomicBool,
     pub(super) state: Mutex<State>,

@@ -14,7 +14,6 @@ use super::trie::MappedTrie;
 use crate::error::Result;
 use crate::folder::Folder;
 use crate::generations::Side;
-use crate::lanes::Pages;
 use crate::sys;
 use crate::trie::Geometry;
 
@@ -47,9 +46,8 @@ impl MappedTrie {
     fn keep_pace(&self) {
         let Some(folder) = &self.folder else { return self.schedule.tick.store(1 << 20, Relaxed) };
         let policy = self.policy(folder);
-        if self.schedule.tick.load(Relaxed) != policy.tick() {
-            self.schedule.tick.store(policy.tick(), Relaxed);
-        }
+        self.schedule.tick.store(policy.tick(), Relaxed);
+        self.schedule.has_generations.store(policy.has_generations(), Relaxed);
         let is_staged = self.generations.lineup().active().is_some();
         self.schedule.is_short_of_disk.store(is_staged && policy.is_short_of_disk(), Relaxed);
         let Some(progress) = self.schedule.progress().filter(|_| is_staged) else {
@@ -172,8 +170,9 @@ impl MappedTrie {
     }
 
     fn wanted_filter(&self, policy: Policy, writes: u64) -> Option<u64> {
-        let bytes = policy.filter_bytes(writes, self.generations.filter_load());
-        bytes.filter(|_| self.old().pages().is_mostly_on_disk())
+        policy
+            .filter_bytes(writes)
+            .filter(|_| !policy.is_in_memory && self.generations.lacks_good_filter())
     }
 
     fn build_filter(&self, bytes: u64) -> Result<()> {
@@ -230,12 +229,8 @@ impl MappedTrie {
     }
 
     /// A small trie is synced at once. A large one is left to the sweeper, so that no write waits.
-    #[cold]
     fn is_left_to_owner(&self) -> bool {
-        // The first test spares the second its locks.
-        self.schedule.progress().is_none()
-            && !self.generations.lineup().has_young()
-            && self.folder.as_ref().is_some_and(|folder| !self.policy(folder).has_generations())
+        !self.schedule.has_generations.load(Relaxed) && !self.generations.lineup().has_young()
     }
 
     /// Comes first in a close, when no more writes will come. Ends the sweep that is under way, makes

@@ -89,6 +89,8 @@ impl MappedTrie {
 
     pub(crate) fn spare_a_page(&self) -> Result<()> {
         self.begin_write()?;
+        // A checkpoint gives back the space of pages that were not handed out.
+        let _old = self.old.lock();
         self.old().spare_a_page()
     }
 }

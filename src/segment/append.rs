@@ -35,6 +35,7 @@ pub(crate) struct Appender {
 }
 
 /// A sync that can run while others append.
+#[derive(Debug)]
 pub(crate) struct Syncing {
     file: Arc<File>,
     pub(crate) end: Position,

@@ -22,7 +22,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-pub(crate) use append::Appender;
+pub(crate) use append::{Appender, Syncing};
 #[cfg(any(feature = "log", feature = "stores"))]
 pub(crate) use cache::Segments;
 pub(crate) use frame::{HEAD_LEN, Head, Position, Record, Salt};

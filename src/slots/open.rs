@@ -175,11 +175,17 @@ impl<G: Geometry> Engine<G> {
         let mut recovery = Recovery::default();
         self.folder.begin_write()?;
         self.mapped.start_over(&self.folder)?;
-        for shard in &self.shards {
+        let slots = self.shards.iter().map(|shard| u64::from(shard.lock().file.slots())).sum();
+        let (parts, mut torn) = (self.mapped.rebuild_parts(&self.folder, slots), Vec::new());
+        for part in 0..parts {
+            torn = self
+                .shards
+                .iter()
+                .map(|it| self.scan(&mut it.lock(), part, parts))
+                .collect::<Result<_>>()?;
+        }
+        for (shard, torn) in self.shards.iter().zip(torn) {
             let shard = &mut *shard.lock();
-            // Power may have failed before the blocks were given to the file.
-            shard.file.reserve(0, shard.file.slots().into())?;
-            let torn = self.scan(shard)?;
             recovery.torn += torn.len();
             if shard.head.clean {
                 // Nothing was being written, so this is no crash's doing.
@@ -216,16 +222,22 @@ impl<G: Geometry> Engine<G> {
     }
 
     /// Enters each key's latest record in the trie, retires the others, and returns the torn slots.
-    fn scan(&self, shard: &mut Shard<G>) -> Result<Bitmap> {
+    /// It is called for each of the trie's `parts` in turn, and passes over the keys of the others.
+    fn scan(&self, shard: &mut Shard<G>, part: u64, parts: u64) -> Result<Bitmap> {
         let (mut torn, mut buffers) = (Bitmap::default(), vec![buffer(); FLIGHT]);
-        (shard.taken, shard.records) = (Bitmap::default(), 0);
-        let file = shard.file.clone();
+        if part == 0 {
+            // Power may have failed before the blocks were given to the file.
+            shard.file.reserve(0, shard.file.slots().into())?;
+            (shard.taken, shard.records) = (Bitmap::default(), 0);
+        }
+        let (file, first_tombstone) = (shard.file.clone(), shard.tombstones.len());
         for first in (0..file.slots()).step_by(FLIGHT) {
             let mut puts = Vec::with_capacity(FLIGHT);
             for (slot, buffer) in (first..file.slots()).map(SlotNo).zip(&mut buffers) {
                 match file.read(slot, buffer) {
                     Content::Free => {}
                     Content::Torn => torn.set(slot, true),
+                    Content::Record { key, .. } if self.mapped.part_of(key, parts) != part => {}
                     Content::Record { version, key, value } => {
                         shard.taken.set(slot, true);
                         shard.version = shard.version.max(version + 1);
@@ -238,7 +250,8 @@ impl<G: Geometry> Engine<G> {
             puts.into_iter()
                 .try_for_each(|(slot, key, value)| self.contend(shard, slot, key, Some(value)))?;
         }
-        for slot in shard.tombstones.clone() {
+        for index in first_tombstone..shard.tombstones.len() {
+            let slot = shard.tombstones[index];
             if let Content::Record { key, .. } = file.read(slot, &mut buffer()) {
                 self.contend(shard, slot, key, None)?;
             }

@@ -13,7 +13,7 @@ use super::manifest::Edit;
 use crate::error::{Flaw, Result};
 use crate::folder::{Epoch, FileName, Folder, Role, STAMP_LEN, Version};
 use crate::mapped::Owner;
-use crate::segment::Position;
+use crate::segment::{Position, Syncing};
 
 pub(super) const CHECKPOINT: FileName = Role::Checkpoint.file(0);
 
@@ -58,7 +58,8 @@ pub(super) struct Checkpointer {
     catalog: Arc<Catalog>,
     head: Arc<Head>,
     compactor: Arc<Compactor>,
-    noted: Mutex<Option<Checkpoint>>,
+    /// With the sync that makes its records durable.
+    noted: Mutex<Option<(Checkpoint, Option<Syncing>)>>,
 }
 
 impl Checkpointer {
@@ -79,16 +80,18 @@ impl Owner for Checkpointer {
     /// latest at some time after the checkpoint.
     fn begin_checkpoint(&self, freeze: &mut dyn FnMut() -> Result<()>) -> Result<bool> {
         let Some(_no_compaction) = self.compactor.try_hold(PATIENCE) else { return Ok(false) };
-        let Some(head) = self.head.try_lock(PATIENCE) else { return Ok(false) };
+        let Some(mut head) = self.head.try_lock(PATIENCE) else { return Ok(false) };
         let open_end = head.active().map(|(_, end)| end);
-        *self.noted.lock() = Some(Checkpoint { manifest: self.catalog.snapshot(), open_end });
+        *self.noted.lock() =
+            Some((Checkpoint { manifest: self.catalog.snapshot(), open_end }, head.begin_sync()));
         freeze().map(|()| true)
     }
 
     fn save_checkpoint(&self, epoch: Epoch) -> Result<()> {
-        let Some(checkpoint) = self.noted.lock().take() else { return Ok(()) };
-        // The trie must not outlast the records that it leads to.
-        self.head.flush()?;
+        let Some((checkpoint, sync)) = self.noted.lock().take() else { return Ok(()) };
+        // The trie must not outlast the records that it leads to. A flush would have to wait for the
+        // head, which a large batch holds while it waits for this sweep.
+        sync.map_or(Ok(()), |sync| sync.run())?;
         self.folder.write_whole(CHECKPOINT, &checkpoint.encode(epoch)).map(drop)
     }
 }

@@ -19,7 +19,7 @@ use super::view::View;
 use crate::durable::SyncGate;
 use crate::error::{Error, Result};
 use crate::report::Report;
-use crate::segment::{Appender, Position, Segment, Value};
+use crate::segment::{Appender, Position, Segment, Syncing, Value};
 
 /// The most that one append may add to a segment, whose offsets have 32 bits.
 const LONGEST_APPEND: u64 = 3 << 29;
@@ -80,7 +80,7 @@ impl Head {
     /// Makes all writes that have returned durable, while others go on.
     pub(super) fn flush(&self) -> Result<()> {
         self.gate.pass(|| {
-            let sync = self.active.lock().as_mut().and_then(|it| it.writer.appender.begin_sync());
+            let sync = self.lock().begin_sync();
             // After the look, as a seal that failed may have left nothing to sync.
             self.view.folder().dir().check_healthy()?;
             let Some(sync) = sync else { return Ok(()) };
@@ -115,6 +115,11 @@ impl HeadGuard<'_> {
     /// The same as readers are told it.
     pub(super) fn tail(&self) -> Location {
         self.active.as_ref().map_or(Location::new(0, 0), Active::end)
+    }
+
+    /// The sync for all writes so far, if they need one. It can be run later, with no lock held.
+    pub(super) fn begin_sync(&mut self) -> Option<Syncing> {
+        self.active.as_mut()?.writer.appender.begin_sync()
     }
 
     /// Lets a writer who waits go first.

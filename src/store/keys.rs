@@ -202,9 +202,14 @@ impl Keys {
         self.trie.count_damage()
     }
 
+    /// In how many parts to rebuild the trie from so many `rows`.
+    pub(super) fn rebuild_parts(&self, rows: u64) -> u64 {
+        self.trie.rebuild_parts(&self.folder, rows)
+    }
+
     /// Which of `count` equal parts of the trie a fingerprint lies in.
     pub(super) fn part_of(&self, fingerprint: Fingerprint, count: u64) -> u64 {
-        ((self.trie.seeds().hash(&fingerprint.0).0 >> 32) * count) >> 32
+        self.trie.part_of(&fingerprint.0, count)
     }
 
     /// Each fingerprint once, in no useful order.

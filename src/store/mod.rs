@@ -1,7 +1,8 @@
 //! [`KvStore`], [`ObjectStore`] and [`ContentStore`]: three faces on one engine.
 //!
 //! Segments are the truth. `CURRENT` lists the live ones, oldest first, and of a key's records the
-//! last counts. The trie leads from a key's fingerprint to that record, and is rebuilt after a crash.
+//! last counts. The trie leads from a key's fingerprint to that record, and after a crash is brought
+//! up to date from its checkpoint, or rebuilt.
 //!
 //! | Modules | Job |
 //! |---|---|

@@ -20,10 +20,7 @@ use crate::folder::{Folder, Role, same};
 use crate::options::Options;
 use crate::report::{Recovery, Report};
 use crate::segment::{Appender, Position, Segment};
-use crate::sys::{self, Access};
-
-/// The fault tests have small stores, which must be rebuilt in parts too.
-const SMALLEST_PART: u64 = if cfg!(test) { 512 } else { 16 << 20 };
+use crate::sys::Access;
 
 pub(super) fn open_reader(view: &View) -> Result<()> {
     let (folder, header) = (view.folder(), view.folder().readable_state()?);
@@ -193,16 +190,14 @@ pub(super) fn rebuild(
         }
     }
 
-    let (parts, count) = (parts_for(rows, folder.budget().working_memory()), segments.len());
+    let (parts, count) = (keys.rebuild_parts(rows), segments.len());
     for (part, index) in (0..parts).flat_map(|part| (unchanged..count).map(move |it| (part, it))) {
         let Listed { id, place, .. } = segments[index];
         let table = match scanned.get(&id.number) {
             Some(table) => table,
             None => &Table::open(folder, id.name(), OnDamage::GoOn)?,
         };
-        let rows = table
-            .rows()
-            .filter(|(_, row)| parts == 1 || keys.part_of(row.fingerprint, parts) == part);
+        let rows = table.rows().filter(|(_, row)| keys.part_of(row.fingerprint, parts) == part);
         for_rows(keys, rows, |location, row| {
             if let Some((number, bytes)) = apply_one(view, location, row)?
                 && let Some(index) = indices.get(&number)
@@ -214,15 +209,6 @@ pub(super) fn rebuild(
     }
     // A damaged record may be all that leads to a blob.
     Ok((unchanged == 0 && report.is_ok()).then_some(blobs))
-}
-
-/// In how many parts a trie is rebuilt, so that the one being filled stays in memory, and is not
-/// written back meanwhile. Each costs one more reading of the tables, which are a third of the trie's size.
-fn parts_for(rows: u64, memory: u64) -> u64 {
-    const BYTES_A_KEY: u64 = 36;
-    const MOST_PARTS: u64 = 64;
-    let part = (memory / 3).min(sys::dirty_limit().unwrap_or(u64::MAX) / 3);
-    (rows * BYTES_A_KEY).div_ceil(part.max(SMALLEST_PART)).clamp(1, MOST_PARTS)
 }
 
 /// The table of a segment that is sealed, or else ends at `open_end`.

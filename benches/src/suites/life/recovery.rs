@@ -20,6 +20,7 @@ use crate::stores::{Store, drive};
 
 const INDEX: &str = "lanetrie-index";
 const KV: &str = "lanetrie-kv";
+const SLOTS: &str = "lanetrie-slots";
 
 /// The keys that are written after the last close.
 const TAIL: u64 = 100_000;
@@ -47,6 +48,16 @@ impl Subject for Kv {
     }
 }
 
+type Slots = lanetrie::SlotStore<keys::Key, u64>;
+
+impl Subject for Slots {
+    const TYPE: &str = SLOTS;
+
+    fn recovered_keys(&self) -> Option<u64> {
+        self.recovery().map(|recovery| recovery.kept)
+    }
+}
+
 const LOAD_FREE: Measure = Measure::plain("in a load, no limit");
 const LOAD_LIMITED: Measure = Measure::plain("in a load, limited");
 const TAIL_FREE: Measure = Measure::plain("after a checkpoint, no limit");
@@ -57,6 +68,7 @@ pub fn in_little_memory(args: &Args, keys: u64) -> Result<()> {
     let entrants = vec![
         Entrant::new(INDEX, Role::Subject, || limited::<Lanetrie>(args, count, limit)),
         Entrant::new(KV, Role::Subject, || limited::<Kv>(args, count, limit)),
+        Entrant::new(SLOTS, Role::Subject, || limited::<Slots>(args, count, limit)),
     ];
     let title = format!("Recovery of {} keys in {} MiB", grouped(count), limit >> 20);
     let note = format!(
@@ -140,7 +152,11 @@ pub fn write_and_die(words: &[String]) -> Result<()> {
     }
     let [kind, dir, first, end] = words else { bail!("expected a type, a folder and two numbers") };
     let numbers = first.parse()?..end.parse()?;
-    if kind == INDEX { write::<Lanetrie>(dir, numbers) } else { write::<Kv>(dir, numbers) }
+    match kind.as_str() {
+        INDEX => write::<Lanetrie>(dir, numbers),
+        KV => write::<Kv>(dir, numbers),
+        _ => write::<Slots>(dir, numbers),
+    }
 }
 
 pub fn recover(words: &[String]) -> Result<()> {
@@ -161,9 +177,9 @@ pub fn recover(words: &[String]) -> Result<()> {
     if !cgroup.is_empty() {
         Cgroup::join(cgroup.as_ref())?;
     }
-    if kind == INDEX {
-        open::<Lanetrie>(dir, count.parse()?)
-    } else {
-        open::<Kv>(dir, count.parse()?)
+    match kind.as_str() {
+        INDEX => open::<Lanetrie>(dir, count.parse()?),
+        KV => open::<Kv>(dir, count.parse()?),
+        _ => open::<Slots>(dir, count.parse()?),
     }
 }
