@@ -115,7 +115,7 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
     /// Keeps the lineup as it is.
     #[inline(always)]
     fn enter(&self) -> impl Sized + use<'_, P, G> {
-        self.core.gates[stripe() % STRIPES].read()
+        self.core.gates[stripe()].read()
     }
 
     /// Waits for the writes that are under way, and gives all later ones and all readers the young

@@ -5,10 +5,10 @@ use std::path::Path;
 
 use lanetrie::Options;
 
-use crate::fixture::{Compacts, KIB, delete_all, item, manual, model_of, put_all, unsynced};
+use crate::fixture::{Compacts, KIB, item, manual, model_of, put_all, unsynced};
 use crate::measure::{Work, assert_at_most, bytes_written_to_disk, wait_until};
 use crate::process::{killed_after, say_not_run};
-use crate::store::{Item, Store};
+use crate::store::{Item, Model, Store};
 
 test_types!([index, slots, kv, objects, content]: a_short_session_writes_little);
 test_types!([index, kv]: a_trickle_after_a_load_writes_little, a_recovery_costs_what_came_last);
@@ -102,19 +102,26 @@ fn a_recovery_costs_what_came_last<S: Store>(dir: &Path) {
 fn a_recovery_follows_the_compactions_since_its_checkpoint<S: Compacts>(dir: &Path) {
     const KEYS: u64 = 10_000;
     // This trie counts as large, and has room in its young one for all that follows.
-    let options = manual(32 * KIB).memory_limit(2 << 20);
+    let options = manual(8 * KIB).memory_limit(2 << 20);
     put_all(&S::open_with(dir, options.clone()).unwrap(), 0..KEYS, LEN);
     let checkpoint = fs::read(dir.join("CHECKPOINT")).unwrap();
-    let is_deleted = |key: &u64| *key < 600 && key.is_multiple_of(3);
-    let (store, _) = recovery_after(dir, &options, |store: &S| {
-        delete_all(store, (0..KEYS).filter(is_deleted), LEN);
-        // The values go, and then their tombstones.
-        while store.stats().garbage_bytes > 0 {
-            store.compact_part(0);
-        }
-        put_all(store, KEYS..KEYS + 100, LEN);
-    });
-    assert_eq!(fs::read(dir.join("CHECKPOINT")).unwrap(), checkpoint);
-    store.assert_holds(&model_of((0..KEYS + 100).filter(|key| !is_deleted(key)), LEN));
-    assert_eq!(store.stats().garbage_bytes, 0);
+    let mut model = Model { next_key: KEYS, ..model_of(0..KEYS, LEN) };
+    // Each round leaves more compacted. In the last the values go, and then their tombstones.
+    for (version, compactions) in [(1, 0), (2, 1), (3, 3), (4, usize::MAX)] {
+        let changes = model.plan::<S>(version, 100);
+        let (store, _) = recovery_after(dir, &options, |store: &S| {
+            changes.iter().for_each(|change| store.apply(*change).unwrap());
+            for _ in (0..compactions).take_while(|_| store.stats().garbage_bytes > 0) {
+                store.compact_part(0);
+            }
+            fs::write(dir.join("garbage"), store.stats().garbage_bytes.to_string()).unwrap();
+        });
+        changes.into_iter().for_each(|change| model.apply(change));
+        store.assert_holds(&model);
+        let garbage = fs::read_to_string(dir.join("garbage")).unwrap();
+        assert_eq!(store.stats().garbage_bytes.to_string(), garbage);
+        store.close().unwrap();
+        // A store that had to rebuild its trie would now have made another.
+        assert!(fs::read(dir.join("CHECKPOINT")).unwrap() == checkpoint, "in round {version}");
+    }
 }
