@@ -167,13 +167,26 @@ impl Lanes {
 
     /// As [`Self::release`], but the pages are sure to hold zeros afterwards.
     pub(crate) fn wipe(&self, from: PageNo) -> Result<()> {
-        self.give_up(from).try_for_each(|(file, range)| file.zero_from(range.start))
+        let keeps_blocks = self.keeps_blocks();
+        self.give_up(from).try_for_each(|(file, range)| {
+            if keeps_blocks {
+                file.write_zeros(range.start..file.data_end()?)
+            } else {
+                file.zero_from(range.start)
+            }
+        })
+    }
+
+    /// A reader may still be in a young trie that has just gone out of use.
+    fn keeps_blocks(&self) -> bool {
+        self.is_young() && self.folder.as_ref().is_some_and(|it| it.dir().holes_are_unsafe())
     }
 
     /// Gives back the disk space of the pages from `from` on, where the system can. They stay
     /// mapped, and are reserved again before they are used.
     pub(crate) fn release(&self, from: PageNo) {
-        for (file, range) in self.give_up(from) {
+        let keeps_blocks = self.keeps_blocks();
+        for (file, range) in self.give_up(from).filter(|_| !keeps_blocks) {
             file.release(range);
         }
     }

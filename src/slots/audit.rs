@@ -77,8 +77,9 @@ impl<G: Geometry> Engine<G> {
             return Ok(report);
         }
 
-        // A reader cannot wait for another process's writes.
-        let settled = self.folder.access() == Access::Write || header.clean;
+        // A reader cannot wait for another process's writes, and a writer may have come by now.
+        let settled = self.folder.access() == Access::Write
+            || header.clean && self.folder.read_state()? == header;
         let mut unchanged = true;
         for (shard, (file, survey)) in shards.iter().flatten().enumerate() {
             let stray = self.first_stray(file, survey, settled)?;

@@ -99,6 +99,13 @@ impl OpenFolder {
         return false;
     }
 
+    pub(super) fn is_tmpfs(&self) -> bool {
+        #[cfg(target_os = "linux")]
+        return rustix::fs::fstatfs(&self.handle).is_ok_and(|volume| volume.f_type == 0x0102_1994);
+        #[cfg(not(target_os = "linux"))]
+        return false;
+    }
+
     pub(super) fn sync(&self) -> io::Result<()> {
         match self.handle.sync_all() {
             // Not every file system there has the full sync, which also empties the drive's cache.
@@ -172,6 +179,10 @@ impl OpenFolder {
     }
 
     pub(super) fn is_overlaid(&self) -> bool {
+        false
+    }
+
+    pub(super) fn is_tmpfs(&self) -> bool {
         false
     }
 

@@ -196,6 +196,12 @@ impl Dir {
         self.guard.folder.free_space()
     }
 
+    /// Whether reading a hole through a mapping could be a signal. It takes space on a tmpfs, and one
+    /// that has little left could be full at any moment.
+    pub(crate) fn holes_are_unsafe(&self) -> bool {
+        self.guard.folder.is_tmpfs() && self.free_space().is_some_and(|free| free < 1 << 30)
+    }
+
     /// From now on the folder is changed only while `name` is still `file`, which stays open.
     pub(crate) fn anchor_at(&self, name: &str, file: &File) -> Result<()> {
         let id = self.file_id(name)?.ok_or_else(|| Flaw::Missing.at(self.join(name), 0))?;

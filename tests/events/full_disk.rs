@@ -17,6 +17,7 @@ test_types!(stores:
     deleting_tiny_values_frees_a_full_disk
 );
 test_types!([slots]: deletes_and_overwrites_work_on_a_full_disk, small_shards_stay_small);
+test_types!([index, slots, kv]: a_sweep_makes_no_holes_in_a_small_tmpfs);
 test_types!([index, log]: closing_works_on_a_full_disk);
 test_types!([index, log, kv, objects, content]: a_small_store_stays_small);
 
@@ -267,4 +268,19 @@ fn ten_keys_take_little_space<S: Store>(dir: &Path, options: Options) {
     assert_small();
     store.close().unwrap();
     assert_small();
+}
+
+/// A reader may still be in a young trie after its sweep, and on a full tmpfs a hole is a signal.
+fn a_sweep_makes_no_holes_in_a_small_tmpfs<S: Store>(dir: &Path) {
+    let Some(volume) = Volume::tmpfs(&dir.join("volume"), 32 << 20) else { return };
+    let options = crate::store::small_files().memory_limit(1 << 20);
+    let store = S::open_with(volume.join("store"), options).unwrap();
+    for key in 0..20_000 {
+        store.put(Item::tiny(key, 0)).unwrap();
+    }
+    store.close().unwrap();
+    for name in ["young-a-000000", "young-b-000000"] {
+        let file = fs::metadata(volume.join("store").join(name)).unwrap();
+        assert!(file.blocks() * 512 >= file.len(), "{name} has holes");
+    }
 }
