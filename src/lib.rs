@@ -151,7 +151,7 @@
 //! | Key of a `KvStore` | 64 KiB |
 //! | Value of a `KvStore`, record of a `Log` | 2 GiB |
 //! | Object | The disk; writing one takes 16 bytes of memory for each 256 KiB |
-//! | One `append_batch`; one `put_batch` of small objects | 32 GiB; 1.5 GiB |
+//! | One `append_batch`; one `Batch` or `put_batch` of small values | 32 GiB; 1.5 GiB |
 //! | Open `WriteBatch`es | One for a store, which many threads may fill |
 //! | Trie | 16 TiB |
 //! | Open files | About 30 for a store, 50 for a large one, and one for each shard of a `SlotStore` |
@@ -178,7 +178,8 @@
 //! - You need range scans or keys in order. A hash trie has no order.
 //! - You need snapshots, or transactions that read.
 //! - You need to delete from an `Index` or trim a `Log`. The other four types delete.
-//! - Several processes must write to one store.
+//! - Several processes must write to one store at the same time. They can take turns, with
+//!   [`Options::lock_timeout`].
 //! - The folder is on a network file system, where mappings and locks are not coherent.
 //! - A `SIGBUS` is never acceptable. As with any mapped store, one comes if another program
 //!   truncates a file, if the disk fails to read, or if a copy-on-write file system fills up.
@@ -216,7 +217,7 @@ mod sys;
 mod tests;
 mod trie;
 
-pub use bytemuck::Pod;
+pub use bytemuck::{self, Pod, Zeroable};
 
 pub use durable::Store;
 pub use error::{Damage, Error, Flaw, Result};
@@ -232,8 +233,8 @@ pub use segment::Value;
 pub use slots::{SlotStats, SlotStore};
 #[cfg(feature = "stores")]
 pub use store::{
-    Compaction, ContentStore, Digest, KvStore, ObjectStore, ParseDigestError, Reader, StoreStats,
-    WriteBatch,
+    Batch, Compaction, ContentStore, Digest, KeptPuts, KvStore, ObjectStore, ParseDigestError,
+    Reader, StoreStats, WriteBatch,
 };
 
 /// The README's example is tested too.

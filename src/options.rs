@@ -65,6 +65,7 @@ pub struct Options {
     create: bool,
     larger_than_memory: bool,
     memory_limit: Option<u64>,
+    pub(crate) lock_timeout: Duration,
     pub(crate) pending_limit: usize,
     pub(crate) segment_size: u64,
     pub(crate) compression: Compression,
@@ -81,6 +82,7 @@ impl Default for Options {
             create: true,
             larger_than_memory: false,
             memory_limit: None,
+            lock_timeout: Duration::ZERO,
             pending_limit: 32 << 20,
             segment_size: 128 << 20,
             compression: Compression::Lz4,
@@ -113,6 +115,15 @@ impl Options {
     /// Whether a missing store is created, as it is by default, or is an error.
     pub fn create(self, create: bool) -> Self {
         Self { create, ..self }
+    }
+
+    /// How long an open for writing waits while another handle has the store, before it gives
+    /// [`Locked`](crate::Error::Locked). The default is not to wait.
+    ///
+    /// With this, processes can share a store by opening, writing and closing in turn. On Linux those
+    /// that wait get their turns in the order in which they came.
+    pub fn lock_timeout(self, wait: Duration) -> Self {
+        Self { lock_timeout: wait, ..self }
     }
 
     /// The memory, in bytes, that this store may count on for its files' pages. By default the open

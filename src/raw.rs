@@ -72,7 +72,8 @@ macro_rules! raw_methods {
         ) -> Result<Self> {
             let sizes = checked_sizes(key_size, value_size)?;
             let intent = options.intent();
-            let engine = <$engine>::open(intent.open_dir(dir.as_ref())?, sizes, intent, &options)?;
+            let dir = intent.open_dir(dir.as_ref())?.with_lock_timeout(options.lock_timeout);
+            let engine = <$engine>::open(dir, sizes, intent, &options)?;
             Ok(Self { engine: Handle::new(engine, options.durability_or(Self::DURABILITY))? })
         }
 

@@ -80,6 +80,16 @@ pub struct Recovery {
 }
 
 impl Recovery {
+    pub(crate) fn log(&self, dir: &std::path::Path) {
+        let Self { kept, torn, lost, problems } = self;
+        let is_loss = *lost > 0 || !problems.is_empty();
+        let level = if is_loss { logging::Level::Warn } else { logging::Level::Info };
+        logging::log!(level, "recovered {}: {kept} kept, {torn} torn, {lost} lost", dir.display());
+        for problem in problems.iter().take(10) {
+            logging::warn!("{problem}");
+        }
+    }
+
     pub(crate) fn may_have_lost(&self) -> bool {
         self.lost > 0
             || self

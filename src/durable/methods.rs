@@ -10,7 +10,8 @@ macro_rules! common_methods {
         ///
         /// # Errors
         ///
-        /// [`Locked`](crate::Error::Locked) if it has a writer,
+        /// [`Locked`](crate::Error::Locked) if it has a writer and no
+        /// [`lock_timeout`](crate::Options::lock_timeout) lets it wait,
         /// [`Mismatch`](crate::Error::Mismatch) if it has another type or other sizes,
         /// [`Unsupported`](crate::Error::Unsupported) if it has a later format, and
         /// [`Damaged`](crate::Error::Damaged) if files or synced data are missing.
@@ -42,10 +43,14 @@ macro_rules! common_methods {
         ) -> crate::Result<Self> {
             let intent = options.intent();
             let engine = Self::start(
-                crate::sys::Dir::open(dir.as_ref(), Self::CREATES && intent.creates())?,
+                crate::sys::Dir::open(dir.as_ref(), Self::CREATES && intent.creates())?
+                    .with_lock_timeout(options.lock_timeout),
                 intent,
                 &options,
             )?;
+            if let Some(recovery) = engine.recovery() {
+                recovery.log(dir.as_ref());
+            }
             let durability = options.durability_or(Self::DURABILITY);
             Ok(Self { engine: crate::durable::Handle::new(engine, durability)? })
         }

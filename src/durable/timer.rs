@@ -37,7 +37,7 @@ impl Shared {
     }
 
     fn run(&self, store: &impl Durable, interval: Duration) {
-        let mut since = None;
+        let (mut since, mut has_failed) = (None, false);
         while !self.stopped.load(Ordering::Relaxed) {
             if self.unsynced.load(Ordering::Relaxed) == 0 {
                 since = None;
@@ -50,8 +50,15 @@ impl Shared {
                 since = Some(Instant::now());
                 // A failed sync reaches the caller with the next write. After any other failure
                 // the count stands, and it is tried again.
-                if self.flush(store).is_err() && store.written_folder().is_err() {
-                    return;
+                if let Err(error) = self.flush(store) {
+                    if !std::mem::replace(&mut has_failed, true) {
+                        logging::error!("a periodic sync has failed: {error}");
+                    }
+                    if store.written_folder().is_err() {
+                        return;
+                    }
+                } else {
+                    has_failed = false;
                 }
             }
         }

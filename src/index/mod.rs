@@ -46,11 +46,12 @@ pub enum Inserted<V> {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 ///
-/// `K` and `V` may be any [`Pod`] types. With `()` as the value the index is a set, and
-/// `bytemuck`'s `derive` feature makes a struct without padding fit:
+/// `K` and `V` may be any [`Pod`] types. With `()` as the value the index is a set. A struct without
+/// padding can derive that, with the default feature `derive`:
 ///
 /// ```
-/// #[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
+/// #[derive(Clone, Copy, lanetrie::Pod, lanetrie::Zeroable)]
+/// #[bytemuck(crate = "lanetrie::bytemuck")]
 /// #[repr(C)]
 /// struct Place { pack: u32, len: u32, offset: u64 }
 ///

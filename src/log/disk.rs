@@ -17,7 +17,7 @@ use crate::folder::{Folder, Intent, Role};
 use crate::lanes::{Lanes, Pages};
 use crate::report::Recovery;
 use crate::segment::{Appender, Position, Record, Segments};
-use crate::sys::Dir;
+use crate::sys::{self, Dir};
 
 #[derive(Debug)]
 pub(super) struct Disk {
@@ -89,6 +89,9 @@ impl Disk {
         if count > self.positions.count() {
             writer.shown = end;
             self.positions.publish(count);
+            if let Some(word) = self.positions.count_word() {
+                sys::wake_waiters(word);
+            }
         }
     }
 

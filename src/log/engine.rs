@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::LogStats;
 use super::disk::Disk;
@@ -11,11 +12,12 @@ use super::stored::Stored;
 use crate::durable::{Durable, back_up};
 use crate::error::Result;
 use crate::folder::{Folder, Intent, Origin, Progress, Role, diverged};
+use crate::lanes::acquire;
 use crate::memory::Budget;
 use crate::options::Options;
 use crate::report::{Backup, Recovery, Report};
 use crate::segment::Record;
-use crate::sys::Dir;
+use crate::sys::{self, Dir};
 
 #[derive(Debug)]
 pub(super) enum Engine {
@@ -71,6 +73,25 @@ impl Engine {
             Self::Disk(disk) => disk.len(),
             Self::Memory(memory) => memory.len(),
         }
+    }
+
+    /// Says whether there is a record `seq`. If not, it first waits up to `longest` for an append.
+    pub(super) fn has_or_wait(&self, seq: u64, longest: Duration) -> Result<bool> {
+        let word = match self {
+            Self::Disk(disk) => disk.positions.count_word(),
+            Self::Memory(memory) => Some(&memory.len),
+        };
+        // Before the length, so that an append between the two ends the wait at once.
+        let seen = word.map(acquire);
+        if self.disk().map_or_else(|| Ok(self.len()), Disk::catch_up)? > seq {
+            return Ok(true);
+        }
+        match word.zip(seen) {
+            Some((word, seen)) => sys::wait_for_change(word, seen, longest),
+            // The table is lost, until a writer makes another.
+            None => std::thread::sleep(longest.min(Duration::from_millis(10))),
+        }
+        Ok(false)
     }
 
     /// Whether the records below `end` are known to be synced.

@@ -14,7 +14,7 @@ use crate::segment::{Record, Value};
 pub(super) struct Memory {
     records: boxcar::Vec<Stored>,
     /// The records of whole batches.
-    len: AtomicU64,
+    pub(super) len: AtomicU64,
     /// The size of all records. Appenders hold it, so that a batch stays together.
     bytes: Mutex<u64>,
     /// Tells its backups from those of other logs.
@@ -36,6 +36,7 @@ impl Memory {
             *bytes += record.payload.len() as u64;
         }
         self.len.store(numbers.end, Ordering::Release);
+        crate::sys::wake_waiters(&self.len);
         numbers
     }
 

@@ -11,6 +11,7 @@ mod scanned;
 mod stored;
 
 use std::ops::Range;
+use std::time::{Duration, Instant};
 
 use engine::Engine;
 
@@ -145,11 +146,46 @@ impl Log {
     /// The records from `seq` to what is now the end, in order, with their numbers. A damaged
     /// record comes as an error, and the iteration goes on past it.
     ///
-    /// To follow a growing log, call it again with the number after the last.
-    pub fn iter_from(&self, seq: u64) -> impl Iterator<Item = Result<(u64, Value)>> + '_ {
+    /// It also goes backwards: `log.iter_from(0).rev().take(10)` gives the last ten. To follow a
+    /// growing log, use [`wait_for`](Self::wait_for).
+    pub fn iter_from(
+        &self,
+        seq: u64,
+    ) -> impl DoubleEndedIterator<Item = Result<(u64, Value)>> + '_ {
         let get = |seq| Ok(self.engine.reading()?.get_in_order(seq)?.and_then(|it| it.value));
         let numbered = move |seq| Some(get(seq).transpose()?.map(|bytes| (seq, bytes)));
-        self.engine.iterate(move |engine| (seq..engine.len()).filter_map(numbered))
+        let (end, error) = match self.engine.reading() {
+            Ok(engine) => (engine.len(), None),
+            Err(error) => (seq, Some(Err(error))),
+        };
+        (seq..end).filter_map(numbered).chain(error)
+    }
+
+    /// Waits until the record `seq` has been appended, also by another process, and returns `true`.
+    /// After `timeout` it returns `false`. On Linux it sleeps until the append wakes it. Elsewhere it
+    /// looks every millisecond.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// let log = lanetrie::Log::in_memory()?;
+    /// std::thread::scope(|scope| {
+    ///     scope.spawn(|| log.append(b"news"));
+    ///     assert!(log.wait_for(0, Duration::from_secs(60)).unwrap());
+    /// });
+    /// assert!(!log.wait_for(1, Duration::ZERO)?);
+    /// # Ok::<(), lanetrie::Error>(())
+    /// ```
+    pub fn wait_for(&self, seq: u64, timeout: Duration) -> Result<bool> {
+        // A writer that puts copies in the place of the files wakes nobody who has the originals.
+        const LOOK_AGAIN: Duration = Duration::from_millis(250);
+        let start = Instant::now();
+        loop {
+            let left = timeout.saturating_sub(start.elapsed());
+            let is_there = self.engine.reading()?.has_or_wait(seq, left.min(LOOK_AGAIN))?;
+            if is_there || left.is_zero() {
+                return Ok(is_there);
+            }
+        }
     }
 
     /// Its size. This lists the folder.

@@ -61,12 +61,17 @@ impl<P: Pages> Positions<P> {
     /// Pairs with [`Self::publish`], and so shows the entries and frames of all it counts.
     #[inline(always)]
     pub(crate) fn count(&self) -> u64 {
-        self.0.page(COUNT).map_or(0, |page| acquire(&page[0]))
+        self.count_word().map_or(0, acquire)
     }
 
     pub(crate) fn publish(&self, count: u64) {
-        if let Some(page) = self.0.page(COUNT) {
-            page[0].store(count, Ordering::Release);
+        if let Some(word) = self.count_word() {
+            word.store(count, Ordering::Release);
         }
+    }
+
+    #[inline(always)]
+    pub(crate) fn count_word(&self) -> Option<&AtomicU64> {
+        self.0.page(COUNT).map(|page| &page[0])
     }
 }

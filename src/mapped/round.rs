@@ -79,8 +79,14 @@ impl MappedTrie {
                 (false, _) => freeze()?,
             }
         }
+        let start = Instant::now();
         let swept = self.sweep().and_then(|()| self.finish_round(folder, owner, noted, next));
         self.schedule.set_progress(None);
+        let (path, time) = (folder.path().display(), start.elapsed());
+        let end = if folder.state().settled.is_some() { "with" } else { "without" };
+        if swept.is_ok() {
+            logging::debug!("swept {path} in {time:.1?}, {end} a checkpoint");
+        }
         swept
     }
 

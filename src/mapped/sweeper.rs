@@ -11,7 +11,7 @@ use super::policy::{Policy, WINDOW, pause};
 use super::round::{Consent, Next, Outcome};
 use super::schedule::{Owner, State};
 use super::trie::MappedTrie;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::folder::Folder;
 use crate::generations::Side;
 use crate::sys;
@@ -24,6 +24,10 @@ enum Task {
     Filter(u64),
     /// Notice when direct writes slow down.
     Watch,
+}
+
+fn log_failure(folder: &Folder, error: &Error) {
+    logging::warn!("cannot sweep {}: {error}", folder.path().display());
 }
 
 impl MappedTrie {
@@ -156,6 +160,9 @@ impl MappedTrie {
             Some(Task::Filter(bytes)) => self.build_filter(bytes).map(|()| Outcome::Done),
             Some(Task::Watch) | None => return,
         };
+        if let Err(error) = &outcome {
+            log_failure(folder, error);
+        }
         if matches!(outcome, Ok(Outcome::NoCheckpoint) | Err(_)) {
             let retry_at =
                 self.schedule.writes.load(Relaxed) + self.policy(folder).young_limit() / 2;
@@ -259,8 +266,11 @@ impl MappedTrie {
                     && writes >= policy.young_limit() / if is_long { 16 } else { 1 }
                 || folder.state().settled.is_none() && policy.has_generations();
             let round = |()| self.round(folder, ready, Next::Close, Consent::Required);
-            if !is_due || self.begin_write().and_then(round).is_err() {
+            if !is_due {
                 return;
+            }
+            if let Err(error) = self.begin_write().and_then(round) {
+                return log_failure(folder, &error);
             }
         }
     }

@@ -124,10 +124,14 @@ impl<G: Geometry> TypedTrie<G> {
         self.read(|| self.typed.get_all(key, values, &decode))
     }
 
-    /// Starts loading what changes of up to [`FLIGHT`] keys will touch.
+    /// Starts loading what lookups or changes of up to [`FLIGHT`] keys will touch.
     pub(crate) fn prefetch<K: AsRef<[u8]>>(&self, keys: impl Iterator<Item = K>) {
         let hashes: arrayvec::ArrayVec<_, FLIGHT> =
             keys.take(FLIGHT).map(|key| self.typed.old().hash(key.as_ref())).collect();
-        self.typed.prepare(&hashes);
+        // A reader that is behind may have a root whose pages are gone.
+        self.try_read(|| {
+            self.typed.prepare(&hashes);
+            None
+        });
     }
 }

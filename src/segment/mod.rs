@@ -195,13 +195,27 @@ impl Segment {
         Head::decode(self.salt, offset, self.bytes(offset, offset.saturating_add(HEAD_LEN as u64)))
     }
 
+    /// Starts loading the frame at `offset`. Its length is not known yet, but most are this short.
+    #[inline]
+    pub(crate) fn prefetch_frame(&self, offset: u64) {
+        for line in 0..4 {
+            prefetch(self.map.base().wrapping_add(offset as usize).wrapping_add(line * 64));
+        }
+    }
+
+    /// The same from disk, for a store that is larger than its memory.
+    #[inline]
+    pub(crate) fn fetch_frame(&self, offset: u64) {
+        self.prefetch_frame(offset);
+        if self.is_random.load(Ordering::Relaxed) {
+            self.fetch(offset..offset.saturating_add(256));
+        }
+    }
+
     /// The committed frame at `offset`, checked.
     #[inline]
     pub(crate) fn frame(&self, offset: u64) -> Result<(Head, &[u8])> {
-        // The length is not known yet, but most frames reach this far.
-        for line in 1..4 {
-            prefetch(self.map.base().wrapping_add(offset as usize).wrapping_add(line * 64));
-        }
+        self.prefetch_frame(offset);
         let head = self.head(offset).filter(|head| head.end() <= self.len());
         let head = head.ok_or_else(|| self.bad_frame(offset))?;
         if head.len as usize > PAGE_BYTES {

@@ -107,21 +107,15 @@ impl<'a> WriteBatch<'a> {
     fn add(&self, key: &[u8], body: &Body) -> Result<()> {
         let buffer = &mut *self.buffers[stripe() % STRIPES].lock();
         if buffer.len() >= self.writer.encoder.blob_size() as u64 {
-            self.retrying(buffer.put_bytes() == 0, || self.spill(buffer))?;
+            self.writer.retrying(buffer.put_bytes() == 0, || self.spill(buffer))?;
         }
         buffer.push(self.writer.view.keys(), key, body);
         Ok(())
     }
 
-    /// Deletes may spend the reserve of disk space.
-    fn retrying(&self, only_deletes: bool, mut step: impl FnMut() -> Result<()>) -> Result<()> {
-        if only_deletes { self.writer.making_room(step) } else { step() }
-    }
-
     fn spill(&self, buffer: &mut Changes) -> Result<()> {
         let Spilled { last, segments, count, put_bytes, drafts } = &mut *self.spilled.lock();
         if buffer.put_bytes() > 0 {
-            self.writer.reserve.wait_for_loans();
             self.writer.reserve.admit_to_batch(buffer.put_bytes(), *put_bytes, *count)?;
         }
         let size = self.writer.reserve.segment_size();
@@ -166,15 +160,16 @@ impl<'a> WriteBatch<'a> {
                 all.absorb(&buffer);
             }
             let drafts = &mut self.spilled.lock().drafts;
-            self.retrying(all.put_bytes() == 0, || writer.head_for_put().commit(&all, drafts))?;
+            self.writer
+                .retrying(all.put_bytes() == 0, || writer.head.lock().commit(&all, drafts))?;
             return self.handle.after_writing(all.count());
         }
 
         for mut buffer in buffers {
-            self.retrying(buffer.put_bytes() == 0, || self.spill(&mut buffer))?;
+            self.writer.retrying(buffer.put_bytes() == 0, || self.spill(&mut buffer))?;
         }
         let spilled = &mut *self.spilled.lock();
-        self.retrying(spilled.put_bytes == 0, || self.commit_spilled(spilled))?;
+        self.writer.retrying(spilled.put_bytes == 0, || self.commit_spilled(spilled))?;
         self.handle.after_writing(spilled.count)
     }
 

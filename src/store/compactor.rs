@@ -257,6 +257,7 @@ impl Compactor {
                 self.catalog.set_aside(listed.id.number);
             }
         }
+        logging::warn!("cannot compact {}: {error}", self.folder.path().display());
         *self.error.lock() = Some(error.to_string());
     }
 

@@ -1,21 +1,28 @@
 //! [`ContentStore`]: objects by their hash.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::fmt;
 use std::io::Read;
 use std::str::FromStr;
+
+use bytemuck::{Pod, Zeroable};
 
 use super::changes::Changes;
 use super::engine::{Engine, store_methods};
 use super::files::Drafts;
 use super::reader::Reader;
+use super::recent::KeptPuts;
 use super::record::Body;
 use crate::durable::{Handle, impl_store};
 use crate::error::Result;
 use crate::report::Report;
 
 /// The BLAKE3 hash of an object. As text it is the 64 hex digits that `b3sum` prints.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+///
+/// It is [`Pod`], and so can be a key or a value of an [`Index`](crate::Index). With the feature `serde`
+/// it is serialized as that text, or in a binary format as its 32 bytes.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
+#[repr(transparent)]
 pub struct Digest([u8; 32]);
 
 impl Digest {
@@ -68,6 +75,27 @@ impl FromStr for Digest {
     }
 }
 
+#[cfg(feature = "serde")]
+impl serde::Serialize for Digest {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        if serializer.is_human_readable() {
+            serializer.collect_str(self)
+        } else {
+            self.0.serialize(serializer)
+        }
+    }
+}
+
+#[cfg(feature = "serde")]
+impl<'de> serde::Deserialize<'de> for Digest {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        if !deserializer.is_human_readable() {
+            return serde::Deserialize::deserialize(deserializer).map(Self);
+        }
+        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+    }
+}
+
 /// A text is not a [`Digest`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -115,12 +143,18 @@ impl ContentStore {
     /// [`Source`](crate::Error::Source) if `data` fails, and [`Io`](crate::Error::Io) if the disk
     /// does. Then nothing is left, unless what failed was the last sync.
     pub fn put(&self, data: impl Read) -> Result<Digest> {
+        Ok(self.insert(data)?.0)
+    }
+
+    /// As [`put`](Self::put), and also says whether the object was new. Of threads that race to
+    /// store the same content, exactly one is told so.
+    pub fn insert(&self, data: impl Read) -> Result<(Digest, bool)> {
         let writer = self.engine.writer()?;
         let (mut hasher, mut drafts) = (blake3::Hasher::new(), writer.files.drafts());
         let body =
             writer.encoder.encode_stream(data, &mut drafts, |piece| _ = hasher.update(piece))?;
         let digest = Digest(hasher.finalize().into());
-        self.add(&mut [(digest, body, drafts)]).map(|()| digest)
+        self.add(&mut [(digest, body, drafts)]).map(|new| (digest, new > 0))
     }
 
     /// Stores `objects` with one sync, all or none, and returns their digests.
@@ -144,23 +178,32 @@ impl ContentStore {
         Ok(incoming.iter().map(|(digest, ..)| *digest).collect())
     }
 
-    fn add<'a>(&'a self, incoming: &mut [Incoming<'a>]) -> Result<()> {
-        let (writer, mut seen) = (self.engine.writer()?, HashSet::new());
-        let (mut changes, mut kept) = (Changes::default(), writer.files.drafts());
-        // Under the lock, so that of threads that race one stores it.
-        let mut head = writer.head_for_put();
-        for (digest, body, drafts) in &mut *incoming {
-            // A copy that is seen to be damaged is replaced.
-            let found = Report::default().note(self.get(digest))?.flatten();
-            if found.is_none() && seen.insert(*digest) {
-                changes.push(writer.view.keys(), &digest.0, body);
-                kept.absorb(drafts);
+    /// Says how many were new.
+    fn add<'a>(&'a self, incoming: &mut [Incoming<'a>]) -> Result<u64> {
+        let writer = self.engine.writer()?;
+        let new = writer.retrying(false, || {
+            let (mut changes, mut new) = (Changes::default(), HashMap::new());
+            // Under the lock, so that of threads that race one stores it.
+            let mut head = writer.head.lock();
+            for (index, (digest, body, _)) in incoming.iter().enumerate() {
+                // A copy that is seen to be damaged is replaced.
+                let found = Report::default().note(self.get(digest))?.flatten();
+                if found.is_none() && *new.entry(*digest).or_insert(index) == index {
+                    changes.push(writer.view.keys(), &digest.0, body);
+                }
             }
-        }
-        head.commit(&changes, &mut kept)?;
-        drop(head);
+            let mut blobs: Vec<_> = incoming
+                .iter_mut()
+                .enumerate()
+                .filter(|(index, (digest, ..))| new.get(digest) == Some(index))
+                .map(|(_, (.., drafts))| drafts)
+                .collect();
+            head.commit_with(&changes, &mut blobs)?;
+            writer.recent_puts.note(incoming.iter().map(|(digest, ..)| digest.0));
+            Ok(changes.count())
+        })?;
         // Also if all were there: the thread that stored them may not have synced them yet.
-        self.engine.after_writing(incoming.len() as u64)
+        self.engine.after_writing(incoming.len() as u64).map(|()| new)
     }
 
     /// The object with the hash `digest`.
@@ -181,8 +224,56 @@ impl ContentStore {
     /// Removes an object, however often it was put, and says whether it was there. Compaction
     /// frees its space.
     pub fn delete(&self, digest: &Digest) -> Result<bool> {
-        let found = self.engine.writer()?.delete(&digest.0)?;
-        self.engine.after_writing(1).map(|()| found)
+        Ok(self.engine.delete(&[&digest.0])? > 0)
+    }
+
+    /// Removes objects with one sync, all or none, and says how many were there. To remove what is no
+    /// longer used while others put, use [`retain`](Self::retain).
+    pub fn delete_batch(&self, digests: &[Digest]) -> Result<u64> {
+        self.engine.delete(&digests.iter().map(AsRef::as_ref).collect::<Vec<_>>())
+    }
+
+    /// Removes the objects that `keep` refuses, with one sync at the end, and says how many went.
+    /// `keep` runs with no lock held. An object that is put meanwhile stays, even if it was there before.
+    ///
+    /// # Mark and sweep
+    ///
+    /// A put of content that the store has writes nothing, and so gives new life to an object that
+    /// you may have found unused a moment ago. Call [`keep_puts`](Self::keep_puts) before you mark, and
+    /// hold its result until this returns. What was put before that call must be reachable by then: if
+    /// writers record a digest only after its put, have them share a read lock from the one to the other,
+    /// and take that lock for writing around `keep_puts`.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// let store = lanetrie::ContentStore::open(&dir)?;
+    /// let [used, unused, revived] = ["a", "b", "c"].map(|text| store.put(text.as_bytes()).unwrap());
+    ///
+    /// let _kept = store.keep_puts()?;
+    /// let marked = std::collections::HashSet::from([used]);
+    /// store.put("c".as_bytes())?;
+    /// assert_eq!(store.retain(|digest| marked.contains(digest))?, 1);
+    /// assert!(store.contains(&revived)? && !store.contains(&unused)?);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Those of [`list`](Self::list) and [`delete`](Self::delete). It is not atomic: after an error or a
+    /// crash, some of the objects may be gone.
+    pub fn retain(&self, mut keep: impl FnMut(&Digest) -> bool) -> Result<u64> {
+        let (writer, _kept) = (self.engine.writer()?, self.keep_puts()?);
+        let unwanted = self.list().filter_map(|listed| match listed {
+            Ok((digest, _)) if keep(&digest) => None,
+            listed => Some(listed.map(|(digest, _)| (digest, ()))),
+        });
+        self.engine.delete_all(unwanted, |digest, ()| Ok(!writer.recent_puts.has(&digest.0)))
+    }
+
+    /// Has [`retain`](Self::retain) spare all that is put from now on, until the result is dropped. The
+    /// digests are kept in memory until no such result is held any more.
+    pub fn keep_puts(&self) -> Result<KeptPuts<'_>> {
+        Ok(self.engine.writer()?.recent_puts.keep())
     }
 
     /// Each digest with the size of its object, in no useful order. Each object that is there

@@ -47,8 +47,7 @@ impl Encoder {
 
     /// A blob must not take the room that deletes have been given.
     fn begin_blob(&self, drafts: &mut Drafts) -> Result<BlobWriter> {
-        self.reserve.wait_for_loans();
-        self.reserve.admit(0)?;
+        self.reserve.between_loans(|| self.reserve.admit(0))?;
         BlobWriter::new(drafts, self.compression, self.blob_size())
     }
 

@@ -192,9 +192,7 @@ impl Handle<Engine> {
     /// Comes after `count` writes, with no lock held.
     pub(super) fn after_writing(&self, count: u64) -> Result<()> {
         self.wrote(count)?;
-        let writer = self.writer()?;
-        writer.compactor.after_writing();
-        writer.view.keys().help_out();
+        self.writer()?.keep_up();
         Ok(())
     }
 }

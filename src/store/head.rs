@@ -135,6 +135,15 @@ impl HeadGuard<'_> {
 
     /// Appends `changes` and shows them, all or none. Their blobs are in `drafts`.
     pub(super) fn commit(&mut self, changes: &Changes, drafts: &mut Drafts) -> Result<()> {
+        self.commit_with(changes, &mut [drafts])
+    }
+
+    /// The same with the blobs in several places.
+    pub(super) fn commit_with(
+        &mut self,
+        changes: &Changes,
+        drafts: &mut [&mut Drafts],
+    ) -> Result<()> {
         let Head { view, catalog, reserve, .. } = self.head;
         Error::check_size("a batch of small objects", changes.len(), LONGEST_APPEND)?;
         if changes.count() == 0 {
@@ -168,7 +177,9 @@ impl HeadGuard<'_> {
         if counted.is_err() && view.keys().is_at_rest() {
             active.writer.roll_back(before);
         } else {
-            drafts.keep();
+            for drafts in drafts {
+                drafts.keep();
+            }
             active.weight += changes.put_bytes();
         }
         view.keys().set_tail(active.end());

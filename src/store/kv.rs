@@ -1,13 +1,17 @@
 //! [`KvStore`]: byte keys and values.
 
+use super::atomic::Batch;
 use super::batch::{MAX_KEY, MAX_VALUE, WriteBatch, check_sizes};
 use super::changes::Changes;
 use super::engine::{Engine, store_methods};
+use super::keys::Location;
+use super::record::Body;
 use crate::durable::{Handle, impl_store};
 use crate::error::Result;
+use crate::mapped::FLIGHT;
 use crate::segment::Value;
 
-/// A map from bytes to bytes, with atomic batches that many threads can fill.
+/// A map from bytes to bytes, with atomic batches and updates from any number of threads.
 ///
 /// By default a write is on disk when it returns. Reads take no lock. Values are compressed where
 /// that pays, and large ones get files of their own: see
@@ -45,19 +49,160 @@ impl KvStore {
     /// [`TooLarge`](crate::Error::TooLarge) beyond the limits, and [`Io`](crate::Error::Io) if the disk is full
     /// or fails. Then the key is as it was, unless what failed was the sync.
     pub fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
-        check_sizes(key, value)?;
+        self.write_if(key, Some(value), || Ok(true)).map(drop)
+    }
+
+    /// Puts or deletes if `may_write`, which runs under the head's lock, says so.
+    #[inline]
+    fn write_if(
+        &self,
+        key: &[u8],
+        value: Option<&[u8]>,
+        may_write: impl Fn() -> Result<bool>,
+    ) -> Result<bool> {
+        check_sizes(key, value.unwrap_or_default())?;
         let writer = self.engine.writer()?;
         let mut drafts = writer.files.drafts();
-        let changes =
-            Changes::one(writer.view.keys(), key, &writer.encoder.encode(value, &mut drafts)?);
-        writer.head_for_put().commit(&changes, &mut drafts)?;
-        self.engine.after_writing(1)
+        let body =
+            value.map_or(Ok(Body::TOMBSTONE), |it| writer.encoder.encode(it, &mut drafts))?;
+        let changes = Changes::one(writer.view.keys(), key, &body);
+        let written = writer.retrying(value.is_none(), || {
+            let mut head = writer.head.lock();
+            if may_write()? { head.commit(&changes, &mut drafts).map(|()| true) } else { Ok(false) }
+        })?;
+        if written { self.engine.after_writing(1).map(|()| true) } else { Ok(false) }
+    }
+
+    /// The value of `key`, and where its record lies.
+    fn get_located(&self, key: &[u8]) -> Result<Option<(Value, Location)>> {
+        let view = self.engine.view()?;
+        view.find(key, |stored| Ok((view.reader(stored)?.into_value()?, stored.location())))
+    }
+
+    /// Whether `key` has the value that was `seen`. Only one that has moved is read again.
+    fn still_has(&self, key: &[u8], seen: Option<&(Value, Location)>) -> Result<bool> {
+        match (self.engine.view()?.find(key, |stored| Ok(stored.location()))?, seen) {
+            (Some(now), Some((value, then))) => {
+                Ok(now == *then || self.get(key)?.as_ref() == Some(value))
+            }
+            (now, seen) => Ok(now.is_none() && seen.is_none()),
+        }
+    }
+
+    /// Gives `key` the value `new`, or none, if it still has the one that was `seen`.
+    fn swap(
+        &self,
+        key: &[u8],
+        seen: Option<&(Value, Location)>,
+        new: Option<&[u8]>,
+    ) -> Result<bool> {
+        if seen.is_none() && new.is_none() {
+            // The thread that deleted it may not have synced that yet.
+            return self.engine.after_writing(1).map(|()| true);
+        }
+        self.write_if(key, new, || self.still_has(key, seen))
+    }
+
+    /// Gives `key` the value `new` if it has the value `expected`, in one step, and says whether it
+    /// did. `None` stands for no value, so this can also insert a key that is absent, and delete.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// let store = lanetrie::KvStore::open(&dir)?;
+    /// assert!(store.compare_and_swap(b"owner", None, Some(b"worker 1"))?);
+    /// assert!(!store.compare_and_swap(b"owner", None, Some(b"worker 2"))?);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Those of [`get`](Self::get) and [`put`](Self::put).
+    pub fn compare_and_swap(
+        &self,
+        key: &[u8],
+        expected: Option<&[u8]>,
+        new: Option<&[u8]>,
+    ) -> Result<bool> {
+        self.engine.writer()?;
+        let seen = self.get_located(key)?;
+        Ok(seen.as_ref().map(|(value, _)| &value[..]) == expected
+            && self.swap(key, seen.as_ref(), new)?)
+    }
+
+    /// Replaces the value of `key` by what `change` makes of it, atomically, and returns that.
+    /// `None` stands for no value, so this can also insert and delete.
+    ///
+    /// `change` runs with no lock held, and runs again if another thread wrote the key meanwhile.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`get`](Self::get) and [`put`](Self::put).
+    pub fn update(
+        &self,
+        key: &[u8],
+        mut change: impl FnMut(Option<&[u8]>) -> Option<Vec<u8>>,
+    ) -> Result<Option<Vec<u8>>> {
+        self.engine.writer()?;
+        loop {
+            let seen = self.get_located(key)?;
+            let new = change(seen.as_ref().map(|(value, _)| &value[..]));
+            if self.swap(key, seen.as_ref(), new.as_deref())? {
+                return Ok(new);
+            }
+        }
+    }
+
+    /// Makes all writes of `batch` at once, with one append. Any number of threads may do so at the
+    /// same time, and they share their syncs.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`put`](Self::put), and [`TooLarge`](crate::Error::TooLarge) if the values that get no
+    /// file of their own have more than 1.5 GiB together. After an error none of the batch is there,
+    /// unless what failed was the sync. Then all or none is there once the store is reopened.
+    pub fn apply(&self, batch: &Batch) -> Result<()> {
+        let writer = self.engine.writer()?;
+        batch.writes().try_for_each(|(key, value)| check_sizes(key, value.unwrap_or_default()))?;
+        let (mut changes, mut drafts) = (Changes::default(), writer.files.drafts());
+        for (key, value) in batch.writes() {
+            let body =
+                value.map_or(Ok(Body::TOMBSTONE), |it| writer.encoder.encode(it, &mut drafts))?;
+            changes.push(writer.view.keys(), key, &body);
+        }
+        writer.retrying(changes.put_bytes() == 0, || {
+            writer.head.lock().commit(&changes, &mut drafts)
+        })?;
+        self.engine.after_writing(changes.count())
+    }
+
+    /// Deletes the keys that `keep` refuses, with one sync at the end, and says how many went.
+    ///
+    /// `keep` is given each key and value as [`iter`](Self::iter) meets them, with no lock held. A key
+    /// that gets another value meanwhile stays.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`get`](Self::get) and [`delete`](Self::delete). It is not atomic: after an error or a
+    /// crash, some of the keys may be gone.
+    pub fn retain(&self, mut keep: impl FnMut(&[u8], &[u8]) -> bool) -> Result<u64> {
+        let all = self.engine.each(|view, stored| {
+            Ok((stored.key.to_vec(), view.reader(stored)?.into_value()?, stored.location()))
+        });
+        // A value may be large, so its hash stands in for it until it is deleted.
+        let unwanted = all.filter_map(|found| match found {
+            Ok((key, value, _)) if keep(&key, &value) => None,
+            found => Some(found.map(|(key, value, at)| (key, (blake3::hash(&value), at)))),
+        });
+        self.engine.delete_all(unwanted, |key, (hash, then)| {
+            let now = self.engine.view()?.find(key, |stored| Ok(stored.location()))?;
+            Ok(now == Some(*then)
+                || self.get(key)?.is_some_and(|value| blake3::hash(&value) == *hash))
+        })
     }
 
     /// Removes `key`, and says whether it was there. It costs and fails as [`put`](Self::put) does.
     pub fn delete(&self, key: &[u8]) -> Result<bool> {
-        let found = self.engine.writer()?.delete(key)?;
-        self.engine.after_writing(1).map(|()| found)
+        Ok(self.engine.delete(&[key])? > 0)
     }
 
     /// The value of `key`. It costs about two cache misses and the checksum. A value that is
@@ -71,12 +216,30 @@ impl KvStore {
         view.find(key, |stored| view.reader(stored)?.into_value())
     }
 
+    /// The value of each of `keys`, in their order. From a few dozen keys on this is faster than a
+    /// loop, as their cache misses and disk reads overlap. It is no snapshot.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`get`](Self::get), for any of the keys.
+    pub fn get_many(&self, keys: &[impl AsRef<[u8]>]) -> Result<Vec<Option<Value>>> {
+        let (view, mut values) = (self.engine.view()?, Vec::with_capacity(keys.len()));
+        for flight in keys.chunks(FLIGHT) {
+            view.prefetch(flight);
+            for key in flight {
+                values.push(view.find(key.as_ref(), |stored| view.reader(stored)?.into_value())?);
+            }
+        }
+        Ok(values)
+    }
+
     /// Whether `key` has a value. Nothing is decompressed.
     pub fn contains_key(&self, key: &[u8]) -> Result<bool> {
         self.engine.view()?.contains(key)
     }
 
-    /// Begins a batch of writes that appear all together.
+    /// Begins a batch of writes that appear all together, and that may be larger than memory. For
+    /// small batches from several threads, use [`apply`](Self::apply).
     ///
     /// # Errors
     ///

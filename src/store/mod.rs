@@ -16,6 +16,7 @@
 
 mod age;
 mod apply;
+mod atomic;
 mod audit;
 mod backup;
 mod batch;
@@ -37,8 +38,10 @@ mod manifest;
 mod objects;
 mod policy;
 mod reader;
+mod recent;
 mod record;
 mod recover;
+mod removal;
 mod repair;
 mod replay;
 mod reserve;
@@ -51,10 +54,12 @@ mod verify;
 mod view;
 mod writer;
 
+pub use atomic::Batch;
 pub use batch::WriteBatch;
 pub use content::{ContentStore, Digest, ParseDigestError};
 pub use engine::StoreStats;
 pub use kv::KvStore;
 pub use objects::ObjectStore;
 pub use reader::Reader;
+pub use recent::KeptPuts;
 pub use rewrite::Compaction;

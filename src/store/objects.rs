@@ -72,16 +72,18 @@ impl ObjectStore {
 
     fn add(&self, first: Option<u64>, bodies: &[Body], drafts: &mut Drafts) -> Result<Range<u64>> {
         let writer = self.engine.writer()?;
-        let mut head = writer.head_for_put();
-        let first = first.unwrap_or_else(|| writer.catalog.next_id());
-        Error::check_size("an id", first, u64::MAX - bodies.len() as u64)?;
-        let (ids, mut changes) = (first..first + bodies.len() as u64, Changes::default());
-        for (id, body) in ids.clone().zip(bodies) {
-            changes.push(writer.view.keys(), &id.to_le_bytes(), body);
-        }
-        head.commit(&changes, drafts)?;
-        writer.catalog.raise_next_id(ids.end);
-        drop(head);
+        let ids = writer.retrying(false, || {
+            let mut head = writer.head.lock();
+            let first = first.unwrap_or_else(|| writer.catalog.next_id());
+            Error::check_size("an id", first, u64::MAX - bodies.len() as u64)?;
+            let (ids, mut changes) = (first..first + bodies.len() as u64, Changes::default());
+            for (id, body) in ids.clone().zip(bodies) {
+                changes.push(writer.view.keys(), &id.to_le_bytes(), body);
+            }
+            head.commit(&changes, drafts)?;
+            writer.catalog.raise_next_id(ids.end);
+            Ok(ids)
+        })?;
         self.engine.after_writing(bodies.len() as u64).map(|()| ids)
     }
 
@@ -117,8 +119,28 @@ impl ObjectStore {
 
     /// Removes an object, and says whether it was there. Compaction frees its space.
     pub fn delete(&self, id: u64) -> Result<bool> {
-        let found = self.engine.writer()?.delete(&id.to_le_bytes())?;
-        self.engine.after_writing(1).map(|()| found)
+        Ok(self.engine.delete(&[&id.to_le_bytes()])? > 0)
+    }
+
+    /// Removes objects with one sync, all or none, and says how many were there.
+    pub fn delete_batch(&self, ids: &[u64]) -> Result<u64> {
+        self.engine.delete(&ids.iter().map(bytemuck::bytes_of).collect::<Vec<_>>())
+    }
+
+    /// Removes the objects whose ids `keep` refuses, with one sync at the end, and says how many went.
+    /// `keep` runs with no lock held. Objects that get new ids meanwhile are kept without asking.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`list`](Self::list) and [`delete`](Self::delete). It is not atomic: after an error or a
+    /// crash, some of the objects may be gone.
+    pub fn retain(&self, mut keep: impl FnMut(&u64) -> bool) -> Result<u64> {
+        let first_new = self.engine.writer()?.catalog.next_id();
+        let unwanted = self.list().filter_map(|listed| match listed {
+            Ok((id, _)) if id >= first_new || keep(&id) => None,
+            listed => Some(listed.map(|(id, _)| (id.to_le_bytes(), ()))),
+        });
+        self.engine.delete_all(unwanted, |_, ()| Ok(true))
     }
 
     /// Each id with the size of its object, in no useful order. Each object that is there

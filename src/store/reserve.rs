@@ -10,7 +10,7 @@ use std::io::ErrorKind;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::catalog::Catalog;
 use super::view::View;
@@ -99,6 +99,7 @@ pub(super) struct Reserve {
     credit: AtomicU64,
     /// Held to change the file. It counts the loans.
     loans: Mutex<usize>,
+    loans_made: AtomicU64,
     repaid: Condvar,
     /// It is lent, or has less than a compaction needs.
     depleted: AtomicBool,
@@ -124,6 +125,7 @@ impl Reserve {
             segment_size: segment_size.into(),
             credit,
             loans,
+            loans_made: 0.into(),
             repaid: Condvar::new(),
             depleted: false.into(),
         }
@@ -158,18 +160,28 @@ impl Reserve {
         plan
     }
 
-    /// Comes before a put takes the head's lock, which a borrower may need. The put would be refused
-    /// while the reserve is lent, even if the disk has room again by then.
+    /// Runs `put`, which holds no lock when it returns. While the reserve is lent a put is refused,
+    /// even if the disk will have room again after that. So it waits, and is then tried again.
     #[inline]
-    pub(super) fn wait_for_loans(&self) {
-        if self.depleted.load(Ordering::Relaxed) {
-            self.repaid.wait_while(&mut self.loans.lock(), |loans| *loans > 0);
+    pub(super) fn between_loans<T>(&self, mut put: impl FnMut() -> Result<T>) -> Result<T> {
+        loop {
+            let loans_made = self.loans_made.load(Ordering::SeqCst);
+            if self.depleted.load(Ordering::SeqCst) {
+                drop(self.lock_when_repaid());
+            }
+            match put() {
+                Err(error)
+                    if self.would_help(&error)
+                        && self.loans_made.load(Ordering::SeqCst) != loans_made => {}
+                result => return result,
+            }
         }
     }
 
-    #[inline]
-    pub(super) fn is_lent(&self) -> bool {
-        self.depleted.load(Ordering::Relaxed) && *self.loans.lock() > 0
+    fn lock_when_repaid(&self) -> MutexGuard<'_, usize> {
+        let mut loans = self.loans.lock();
+        self.repaid.wait_while(&mut loans, |loans| *loans > 0);
+        loans
     }
 
     /// Comes before `bytes` are put. It fails if the reserve cannot be whole with them.
@@ -237,8 +249,7 @@ impl Reserve {
     #[inline]
     pub(super) fn guard_from_delete(&self) {
         if self.depleted.load(Ordering::Relaxed) {
-            let mut loans = self.loans.lock();
-            self.repaid.wait_while(&mut loans, |loans| *loans > 0);
+            let _no_loan = self.lock_when_repaid();
             if self.depleted.load(Ordering::Relaxed)
                 && let Ok(held) = self.held()
             {
@@ -272,8 +283,7 @@ impl Reserve {
     /// Gives a little of the reserve back to the volume, and says whether there was any to give.
     /// Another program may take what is given, so it goes step by step.
     pub(super) fn spend(&self, depth: Depth) -> Result<bool> {
-        let mut loans = self.loans.lock();
-        self.repaid.wait_while(&mut loans, |loans| *loans > 0);
+        let _no_loan = self.lock_when_repaid();
         let held = self.held()?;
         let plan = self.plan(self.load(), held);
         let floor = match depth {
@@ -289,7 +299,8 @@ impl Reserve {
     pub(super) fn lend<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         let mut loans = self.loans.lock();
         // First, so that puts wait already while the space is given back.
-        self.depleted.store(true, Ordering::Relaxed);
+        self.depleted.store(true, Ordering::SeqCst);
+        self.loans_made.fetch_add(1, Ordering::SeqCst);
         self.shrink(0)?;
         *loans += 1;
         drop(loans);

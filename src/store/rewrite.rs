@@ -210,7 +210,13 @@ impl Rewriter {
         }
         self.view.keys().note_removal();
         done.segments += inputs.len() as u64;
-        done.freed_bytes += bytes_before.saturating_sub(bytes(&outputs));
+        let freed = bytes_before.saturating_sub(bytes(&outputs));
+        done.freed_bytes += freed;
+        logging::debug!(
+            "compacted {} segments of {}: {freed} bytes freed",
+            inputs.len(),
+            folder.path().display()
+        );
         let segments = inputs.into_values().map(|segment| segment.name);
         self.files
             .retire(segments.chain(blobs.into_iter().map(|it| Role::Blob.file(it))).collect());

@@ -26,6 +26,10 @@ impl<'a> Stored<'a> {
         Ok(Self { segment, offset, key, body })
     }
 
+    pub(super) fn location(&self) -> Location {
+        Location::new(self.segment.name.number, self.offset)
+    }
+
     pub(super) fn damage(&self) -> Error {
         self.segment.damage(self.offset, Flaw::Record)
     }

@@ -14,6 +14,7 @@ use super::record::Form;
 use super::stored::{Stored, inline_value, key_in, same_key};
 use crate::error::Result;
 use crate::folder::Folder;
+use crate::mapped::FLIGHT;
 use crate::options::{Compression, Options};
 use crate::segment::Segments;
 use crate::sys::{Access, coarse_millis};
@@ -190,6 +191,22 @@ impl View {
             }
             Ok(None)
         })
+    }
+
+    /// Starts loading the entries and the records of up to [`FLIGHT`] keys.
+    pub(super) fn prefetch(&self, keys: &[impl AsRef<[u8]>]) {
+        let fingerprints: arrayvec::ArrayVec<_, FLIGHT> =
+            keys.iter().take(FLIGHT).map(|key| self.keys.fingerprint(key.as_ref())).collect();
+        self.keys.prefetch(fingerprints.iter().copied());
+        for fingerprint in fingerprints {
+            if let Lookup::At(Location { segment, offset }) = self.keys.first(fingerprint) {
+                // The lookup that follows reports any error.
+                let _ = self.segments.read(segment.into(), |segment| {
+                    segment.fetch_frame(offset.into());
+                    Ok(())
+                });
+            }
+        }
     }
 
     pub(super) fn contains(&self, key: &[u8]) -> Result<bool> {

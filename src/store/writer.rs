@@ -4,20 +4,18 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use super::catalog::Catalog;
-use super::changes::Changes;
 use super::checkpoint::{CHECKPOINT, Checkpointer};
 use super::compactor::Compactor;
 use super::encoder::Encoder;
 use super::files::Files;
-use super::head::{Head, HeadGuard};
-use super::record::Body;
+use super::head::Head;
+use super::recent::RecentPuts;
 use super::reserve::{Depth, Reserve};
 use super::rewrite::Rewriter;
 use super::table::OnDamage;
 use super::view::View;
 use crate::error::Result;
 use crate::options::Options;
-use crate::report::Report;
 
 /// Each part keeps its state and its lock to itself.
 #[derive(Debug)]
@@ -31,6 +29,7 @@ pub(super) struct Writer {
     pub(super) compactor: Arc<Compactor>,
     pub(super) checkpointer: Arc<Checkpointer>,
     pub(super) batch_open: AtomicBool,
+    pub(super) recent_puts: RecentPuts,
 }
 
 impl Writer {
@@ -65,33 +64,25 @@ impl Writer {
             compactor,
             checkpointer,
             batch_open: false.into(),
+            recent_puts: RecentPuts::default(),
         }
     }
 
-    pub(super) fn head_for_put(&self) -> HeadGuard<'_> {
-        loop {
-            self.reserve.wait_for_loans();
-            let head = self.head.lock();
-            if !self.reserve.is_lent() {
-                return head;
-            }
-        }
+    /// Runs a write, which holds no lock when it returns. It may be run again if the disk is full.
+    #[inline]
+    pub(super) fn retrying<T>(
+        &self,
+        only_deletes: bool,
+        write: impl FnMut() -> Result<T>,
+    ) -> Result<T> {
+        if only_deletes { self.making_room(write) } else { self.reserve.between_loans(write) }
     }
 
-    pub(super) fn delete(&self, key: &[u8]) -> Result<bool> {
-        self.view.folder().check_writable()?;
-        self.making_room(|| {
-            let mut head = self.head.lock();
-            // A damaged record can be deleted too.
-            let found = Report::default().note(self.view.contains(key))?.unwrap_or(true);
-            if found {
-                head.commit(
-                    &Changes::one(self.view.keys(), key, &Body::TOMBSTONE),
-                    &mut self.files.drafts(),
-                )?;
-            }
-            Ok(found)
-        })
+    /// Comes after writes, with no lock held: starts or does the upkeep that they have made due.
+    #[inline]
+    pub(super) fn keep_up(&self) {
+        self.compactor.after_writing();
+        self.view.keys().help_out();
     }
 
     /// Runs `delete` again and again while the disk is full and more room can be made: from the

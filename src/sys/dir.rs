@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use super::at::{Mode, OpenFolder, Status};
 use super::file::{Access, File};
@@ -23,6 +24,8 @@ pub(crate) struct Dir {
     layered: bool,
     /// Opening a file for writing has put a copy in its place.
     copied: AtomicBool,
+    /// How long a writer waits for its lock.
+    pub(super) lock_timeout: Duration,
 }
 
 impl Dir {
@@ -40,14 +43,28 @@ impl Dir {
             None => return Err(Error::NoStore { path }),
         };
         let layered = folder.is_overlaid();
-        Ok(Self { guard: Guard::new(folder, path).into(), layered, copied: false.into() })
+        Ok(Self {
+            guard: Guard::new(folder, path).into(),
+            layered,
+            copied: false.into(),
+            lock_timeout: Duration::ZERO,
+        })
+    }
+
+    pub(crate) fn with_lock_timeout(self, lock_timeout: Duration) -> Self {
+        Self { lock_timeout, ..self }
     }
 
     /// The same folder for a new handle. `copied_up` says that a writer has had its files.
     pub(crate) fn open_again(&self, copied_up: bool) -> Result<Self> {
         let folder = call(Op::Open, self.path(), || self.guard.folder.open_again())?;
         let guard = Guard::new(folder, self.path().to_owned()).into();
-        Ok(Self { guard, layered: self.layered && !copied_up, copied: false.into() })
+        Ok(Self {
+            guard,
+            layered: self.layered && !copied_up,
+            copied: false.into(),
+            lock_timeout: Duration::ZERO,
+        })
     }
 
     /// Where the folder was when it was opened.

@@ -6,12 +6,16 @@
 //!
 //! That one, the ready lock, readers ask about and never take. On Linux it is a record
 //! lock on the folder, and elsewhere a lock on a file named `BEACON`.
+//!
+//! On Linux, writers that wait form a queue. Each holds a record lock on the byte of the folder whose
+//! offset is the time at which it came, and tries the writer's lock only while no earlier byte is locked.
 
 use std::fs::{self, TryLockError};
 use std::io;
 #[cfg(unix)]
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use super::at::Mode;
 use super::dir::Dir;
@@ -46,13 +50,32 @@ impl WriterLock {
             for file in this.files() {
                 fork::keep_from_children(file.as_raw_fd(), this.guard.folder.handle.as_raw_fd());
             }
-            match this.lock.try_lock() {
-                Ok(()) => Ok(Some(this)),
-                Err(TryLockError::WouldBlock) => Ok(None),
-                Err(TryLockError::Error(error)) => Err(error),
-            }
+            let taken = this.wait_for_turn(dir.lock_timeout);
+            // A child between fork and exec shares the descriptor, so closing would not be enough.
+            queue::leave(&this.lock);
+            Ok(taken?.then_some(this))
         })?;
         taken.ok_or_else(|| Error::Locked { path: dir.path().to_owned() })
+    }
+
+    /// Takes the lock, and says whether it came within `timeout`.
+    fn wait_for_turn(&self, timeout: Duration) -> io::Result<bool> {
+        const PAUSES: [Duration; 2] = [Duration::from_micros(50), Duration::from_millis(10)];
+        let (start, place) =
+            (Instant::now(), (!timeout.is_zero()).then(|| queue::join(&self.lock)));
+        loop {
+            let left = timeout.saturating_sub(start.elapsed());
+            // The last try does not wait for those in front, one of whom may have been stopped.
+            if left.is_zero() || place.is_none_or(|place| queue::is_first(&self.lock, place)) {
+                match self.lock.try_lock() {
+                    Err(TryLockError::WouldBlock) if !left.is_zero() => {}
+                    Err(TryLockError::WouldBlock) => return Ok(false),
+                    Err(TryLockError::Error(error)) => return Err(error),
+                    Ok(()) => return Ok(true),
+                }
+            }
+            std::thread::sleep((start.elapsed() / 64).clamp(PAUSES[0], PAUSES[1]).min(left));
+        }
     }
 
     #[cfg(unix)]
@@ -104,11 +127,18 @@ fn open_or_create(guard: &Guard, name: &str) -> io::Result<fs::File> {
     }
 }
 
-/// Sets or asks about a record lock on the whole file, and returns the type in the answer.
+/// Sets or asks about a record lock on `len` bytes, or with zero on all from `start` on, and returns
+/// the type in the answer.
 #[cfg(unix)]
-fn record_lock(file: &fs::File, command: libc::c_int, kind: libc::c_short) -> io::Result<i16> {
-    // SAFETY: `flock` is plain integers, and zeros mean "the whole file".
-    let mut lock = libc::flock { l_type: kind, ..unsafe { std::mem::zeroed() } };
+fn record_lock(
+    file: &fs::File,
+    command: libc::c_int,
+    kind: libc::c_short,
+    [start, len]: [i64; 2],
+) -> io::Result<i16> {
+    // SAFETY: `flock` is plain integers.
+    let mut lock =
+        libc::flock { l_type: kind, l_start: start, l_len: len, ..unsafe { std::mem::zeroed() } };
     // SAFETY: the descriptor is open, and the lock commands touch only `lock`.
     match unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) } {
         -1 => Err(io::Error::last_os_error()),
@@ -116,11 +146,56 @@ fn record_lock(file: &fs::File, command: libc::c_int, kind: libc::c_short) -> io
     }
 }
 
+/// The byte of the ready lock.
+#[cfg(unix)]
+const READY_BYTE: [i64; 2] = [0, 1];
+
+/// The order is only for fairness, so whoever meets an error goes first.
+#[cfg(target_os = "linux")]
+mod queue {
+    use std::fs::File;
+
+    use rustix::time::{ClockId, clock_gettime};
+
+    use super::record_lock;
+
+    pub(super) fn join(folder: &File) -> i64 {
+        let now = clock_gettime(ClockId::Monotonic);
+        let place = now.tv_sec.saturating_mul(1_000_000_000).saturating_add(now.tv_nsec).max(2);
+        let _ = record_lock(folder, libc::F_OFD_SETLK, libc::F_RDLCK as _, [place, 1]);
+        place
+    }
+
+    pub(super) fn is_first(folder: &File, place: i64) -> bool {
+        let earlier = record_lock(folder, libc::F_OFD_GETLK, libc::F_WRLCK as _, [1, place - 1]);
+        !earlier.is_ok_and(|kind| kind != libc::F_UNLCK as libc::c_short)
+    }
+
+    pub(super) fn leave(folder: &File) {
+        let _ = record_lock(folder, libc::F_OFD_SETLK, libc::F_UNLCK as _, [1, 0]);
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+mod queue {
+    use std::fs::File;
+
+    pub(super) fn join(_: &File) -> i64 {
+        0
+    }
+
+    pub(super) fn is_first(_: &File, _: i64) -> bool {
+        true
+    }
+
+    pub(super) fn leave(_: &File) {}
+}
+
 /// Linux cannot be asked about an `flock`, but about a record lock it can.
 #[cfg(target_os = "linux")]
 fn switch(ready: &fs::File, on: bool) -> io::Result<()> {
     let kind = if on { libc::F_RDLCK } else { libc::F_UNLCK };
-    record_lock(ready, libc::F_OFD_SETLK, kind as _).map(drop)
+    record_lock(ready, libc::F_OFD_SETLK, kind as _, READY_BYTE).map(drop)
 }
 
 #[cfg(not(target_os = "linux"))]
@@ -130,7 +205,7 @@ fn switch(ready: &fs::File, on: bool) -> io::Result<()> {
 
 #[cfg(unix)]
 fn is_on(ready: &fs::File) -> io::Result<bool> {
-    let blocking = record_lock(ready, libc::F_GETLK, libc::F_WRLCK as _)?;
+    let blocking = record_lock(ready, libc::F_GETLK, libc::F_WRLCK as _, READY_BYTE)?;
     Ok(blocking != libc::F_UNLCK as libc::c_short)
 }
 

@@ -14,6 +14,7 @@ mod lock;
 mod map;
 mod process;
 pub(crate) mod seam;
+mod wait;
 
 pub(crate) use cgroup::memory_limit;
 pub(crate) use clock::{COARSENESS, coarse_millis};
@@ -23,6 +24,7 @@ pub(crate) use limits::{address_space_limit, dirty_limit, mapping_limit};
 pub(crate) use lock::WriterLock;
 pub(crate) use map::{Advice, Map, on_refused_mapping};
 pub(crate) use process::{PerProcess, Process, spawn};
+pub(crate) use wait::{wait_for_change, wake_waiters};
 
 use crate::error::Result;
 

@@ -7,7 +7,7 @@ use std::path::Path;
 use super::rig::failing::{kill, watch};
 use super::rig::{Address, Item, Subject, read_files, scratch, suite, wraps, write_files};
 use crate::sys::seam::Op;
-use crate::{ContentStore, Digest, Error, KvStore, ObjectStore, Reader, Result};
+use crate::{Batch, ContentStore, Digest, Error, KvStore, ObjectStore, Reader, Result};
 
 /// Now and then a blob of several pieces.
 fn len(item: Item) -> usize {
@@ -26,6 +26,11 @@ fn parse(reader: Option<Reader>) -> Result<Option<Item>> {
     Ok(Some(Item::parse(&bytes, len)))
 }
 
+/// A `retain` reads the whole store, so only a small one is asked to.
+fn retains(store: &impl Subject) -> bool {
+    store.len() < 100
+}
+
 struct Pairs(KvStore);
 
 impl Subject for Pairs {
@@ -36,10 +41,26 @@ impl Subject for Pairs {
     wraps!(KvStore);
 
     fn put(&self, item: Item) -> Result<Address> {
-        self.0.put(&item.key.to_le_bytes(), &bytes(&item)).map(|()| item.key)
+        let (key, value) = (item.key.to_le_bytes(), bytes(&item));
+        match item.key.wrapping_add(item.version) % 5 {
+            3 => assert_eq!(self.0.update(&key, |_| Some(value.clone()))?, Some(value)),
+            4 => {
+                while !self.0.compare_and_swap(&key, self.0.get(&key)?.as_deref(), Some(&value))? {}
+            }
+            _ => self.0.put(&key, &value)?,
+        }
+        Ok(item.key)
     }
 
     fn put_batch(&self, items: &[Item]) -> Result<Vec<Address>> {
+        if items.len().is_multiple_of(2) {
+            let mut batch = Batch::new();
+            for item in items {
+                batch.delete(&item.key.to_le_bytes());
+                batch.put(&item.key.to_le_bytes(), &bytes(item));
+            }
+            return self.0.apply(&batch).map(|()| items.iter().map(|item| item.key).collect());
+        }
         let batch = loop {
             match self.0.write_batch() {
                 Err(Error::BatchOpen) => std::thread::yield_now(),
@@ -54,7 +75,10 @@ impl Subject for Pairs {
     }
 
     fn get(&self, key: Address) -> Result<Option<Item>> {
-        Ok(self.0.get(&key.to_le_bytes())?.map(|value| Item::parse(&value, len)))
+        let bytes = key.to_le_bytes();
+        let value =
+            if key % 4 == 3 { self.0.get_many(&[bytes])?.remove(0) } else { self.0.get(&bytes)? };
+        Ok(value.map(|value| Item::parse(&value, len)))
     }
 
     fn items(&self) -> impl Iterator<Item = Result<(Address, Item)>> {
@@ -65,7 +89,15 @@ impl Subject for Pairs {
     }
 
     fn delete(&self, key: Address) -> Result<bool> {
-        self.0.delete(&key.to_le_bytes())
+        let bytes = key.to_le_bytes();
+        match key % 7 {
+            5 if retains(self) => Ok(self.0.retain(|other, _| other != bytes)? == 1),
+            6 => match self.0.get(&bytes)? {
+                Some(value) => self.0.compare_and_swap(&bytes, Some(&value), None),
+                None => Ok(false),
+            },
+            _ => self.0.delete(&bytes),
+        }
     }
 
     /// In parts too, so that tombstones have to outlive a compaction.
@@ -106,7 +138,11 @@ impl Subject for Objects {
     }
 
     fn delete(&self, id: Address) -> Result<bool> {
-        self.0.delete(id)
+        match id % 7 {
+            5 if retains(self) => Ok(self.0.retain(|other| *other != id)? == 1),
+            6 => Ok(self.0.delete_batch(&[id, u64::MAX, id])? == 1),
+            _ => self.0.delete(id),
+        }
     }
 
     fn compact(&self) -> Result<()> {
@@ -146,7 +182,12 @@ impl Subject for Contents {
     }
 
     fn delete(&self, key: Address) -> Result<bool> {
-        self.0.delete(&digest(key))
+        let digest = digest(key);
+        match key % 7 {
+            5 if retains(self) => Ok(self.0.retain(|other| *other != digest)? == 1),
+            6 => Ok(self.0.delete_batch(&[digest, Digest::of(b"absent"), digest])? == 1),
+            _ => self.0.delete(&digest),
+        }
     }
 
     fn compact(&self) -> Result<()> {

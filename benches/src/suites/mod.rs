@@ -13,6 +13,7 @@ mod log;
 #[cfg(target_os = "linux")]
 mod objects;
 mod shards;
+mod sharing;
 mod slots;
 
 use anyhow::{Context, Result};
@@ -33,6 +34,7 @@ pub const ALL: &[Suite] = &[
     #[cfg(target_os = "linux")]
     objects::SUITE,
     slots::SUITE,
+    sharing::SUITE,
 ];
 
 /// The part of a suite that [`child::run`](crate::harness::child::run) starts.

@@ -4,7 +4,7 @@ use std::io::Read;
 use std::sync::{Mutex, PoisonError};
 
 use fastrand::Rng;
-use lanetrie::{ContentStore, Digest, KvStore, ObjectStore, Reader, Result};
+use lanetrie::{Batch, ContentStore, Digest, KvStore, ObjectStore, Reader, Result};
 
 use super::{array, id_of, values};
 use crate::script::{Batches, Key, Rules, Values};
@@ -81,17 +81,43 @@ impl Subject for KvStore {
 
     fn write(&self, writes: &[Write], rng: &mut Rng) -> Result<Vec<u64>> {
         match writes {
-            [(Some(key), change)] => match &change.new {
-                Some(value) => self.put(key, value)?,
-                None => assert_eq!(self.delete(key)?, change.old.is_some()),
+            [(Some(key), change)] => match (&change.new, rng.u8(..6)) {
+                (new, 0) => {
+                    assert!(self.compare_and_swap(key, change.old.as_deref(), new.as_deref())?)
+                }
+                (new, 1) => {
+                    let update = |old: Option<&[u8]>| {
+                        assert_eq!(old, change.old.as_deref());
+                        new.as_deref().map(Vec::from)
+                    };
+                    assert_eq!(self.update(key, update)?.as_deref(), new.as_deref());
+                }
+                (Some(value), _) => self.put(key, value)?,
+                (None, 2) => {
+                    assert_eq!(self.retain(|other, _| other != key)? == 1, change.old.is_some())
+                }
+                (None, _) => assert_eq!(self.delete(key)?, change.old.is_some()),
             },
+            _ if rng.bool() => {
+                let mut batch = Batch::new();
+                for (address, change) in writes {
+                    let key = address.as_ref().unwrap();
+                    match &change.new {
+                        Some(value) => batch.put(key, value),
+                        None => batch.delete(key),
+                    }
+                }
+                self.apply(&batch)?;
+            }
             _ => write_batch(self, writes, rng)?,
         }
         Ok(Vec::new())
     }
 
     fn get(&self, address: &[u8]) -> Result<Option<Vec<u8>>> {
-        Ok(self.get(address)?.map(|value| value.to_vec()))
+        let is_single = address.len().is_multiple_of(3);
+        Ok(if is_single { self.get(address)? } else { self.get_many(&[address])?.remove(0) }
+            .map(Vec::from))
     }
 
     fn contains(&self, address: &[u8]) -> Result<bool> {
@@ -116,12 +142,19 @@ impl Subject for ObjectStore {
         None
     }
 
-    fn write(&self, writes: &[Write], _: &mut Rng) -> Result<Vec<u64>> {
+    fn write(&self, writes: &[Write], rng: &mut Rng) -> Result<Vec<u64>> {
         match writes {
             [(Some(address), change)] => {
                 match change.new.as_deref() {
                     Some(object) => self.put_at(id_of(address), object)?,
-                    None => assert_eq!(self.delete(id_of(address))?, change.old.is_some()),
+                    None => {
+                        let found = match (id_of(address), rng.u8(..3)) {
+                            (id, 0) => self.delete_batch(&[id])? == 1,
+                            (id, 1) => self.retain(|other| *other != id)? == 1,
+                            (id, _) => self.delete(id)?,
+                        };
+                        assert_eq!(found, change.old.is_some());
+                    }
                 }
                 Ok(Vec::new())
             }
@@ -160,12 +193,18 @@ impl Subject for ContentStore {
         Some(blake3::hash(value).as_bytes().into())
     }
 
-    fn write(&self, writes: &[Write], _: &mut Rng) -> Result<Vec<u64>> {
+    fn write(&self, writes: &[Write], rng: &mut Rng) -> Result<Vec<u64>> {
         let digest = |(address, _): &Write| Digest::from(array(address.as_ref().unwrap()));
         let digests: Vec<_> = writes.iter().map(digest).collect();
         match writes {
             [(_, change)] => match change.new.as_deref() {
-                Some(object) => assert_eq!(self.put(object)?, digests[0]),
+                Some(object) if rng.bool() => assert_eq!(self.put(object)?, digests[0]),
+                Some(object) => {
+                    assert_eq!(self.insert(object)?, (digests[0], change.old.is_none()))
+                }
+                None if rng.bool() => {
+                    assert_eq!(self.delete_batch(&digests)? == 1, change.old.is_some())
+                }
                 None => assert_eq!(self.delete(&digests[0])?, change.old.is_some()),
             },
             _ => assert_eq!(self.put_batch(&values(writes))?, digests),

@@ -1,0 +1,76 @@
+//! Deleting keys, one or many at a time. Deletes may spend the reserve of disk space.
+
+use std::collections::HashSet;
+
+use super::changes::Changes;
+use super::engine::Engine;
+use super::record::Body;
+use super::writer::Writer;
+use crate::durable::Handle;
+use crate::error::Result;
+use crate::report::Report;
+
+/// A `retain` deletes this many keys at once. Other writers wait for so long, and a full disk must
+/// have room for so many tombstones.
+const GROUP: usize = 256;
+
+impl Writer {
+    /// Deletes those of `keys` that are there and that `may_go` accepts by their position, all or
+    /// none, and says how many that was. `may_go` runs under the head's lock.
+    pub(super) fn delete(
+        &self,
+        keys: &[&[u8]],
+        may_go: impl Fn(usize) -> Result<bool>,
+    ) -> Result<u64> {
+        self.view.folder().check_writable()?;
+        self.making_room(|| {
+            let (mut head, mut changes, mut seen) =
+                (self.head.lock(), Changes::default(), HashSet::new());
+            for (index, key) in keys.iter().enumerate() {
+                // A damaged record can be deleted too.
+                if Report::default().note(self.view.contains(key))?.unwrap_or(true)
+                    && (keys.len() == 1 || seen.insert(key))
+                    && may_go(index)?
+                {
+                    changes.push(self.view.keys(), key, &Body::TOMBSTONE);
+                }
+            }
+            head.commit(&changes, &mut self.files.drafts()).map(|()| changes.count())
+        })
+    }
+}
+
+impl Handle<Engine> {
+    /// Deletes those of `keys` that are there, all or none, and says how many that was.
+    pub(super) fn delete(&self, keys: &[&[u8]]) -> Result<u64> {
+        let found = self.writer()?.delete(keys, |_| Ok(true))?;
+        // Also if none was there: the thread that deleted them may not have synced that yet.
+        self.after_writing(keys.len() as u64).map(|()| found)
+    }
+
+    /// Deletes the keys that `unwanted` gives, as far as `may_go` still accepts them under the head's
+    /// lock, and then syncs once if a sync is due. Says how many went.
+    pub(super) fn delete_all<K: AsRef<[u8]>, T>(
+        &self,
+        mut unwanted: impl Iterator<Item = Result<(K, T)>>,
+        may_go: impl Fn(&K, &T) -> Result<bool>,
+    ) -> Result<u64> {
+        let (writer, mut deleted) = (self.writer()?, 0);
+        writer.view.folder().check_writable()?;
+        let mut delete_group = || {
+            let group = unwanted.by_ref().take(GROUP).collect::<Result<Vec<_>>>()?;
+            let keys: Vec<_> = group.iter().map(|(key, _)| key.as_ref()).collect();
+            deleted += writer.delete(&keys, |index| may_go(&group[index].0, &group[index].1))?;
+            writer.keep_up();
+            Ok(group.len() == GROUP)
+        };
+        let outcome = loop {
+            match delete_group() {
+                Ok(true) => {}
+                last => break last.map(drop),
+            }
+        };
+        // Also after an error, as those that went may have been seen to.
+        outcome.and(self.after_writing(deleted)).map(|()| deleted)
+    }
+}
