@@ -12,6 +12,8 @@ use std::sync::Arc;
 use twox_hash::XxHash3_64;
 
 use super::bitmap::SlotNo;
+use arrayvec::ArrayVec;
+
 use crate::error::{Error, Flaw, Result};
 use crate::folder::{FileName, Folder, STAMP_LEN, checksum, same};
 use crate::lanes::{PAGE_BYTES, Words};
@@ -255,6 +257,14 @@ impl<G: Geometry> SlotFile<G> {
             *to = word.load(Ordering::Relaxed);
         }
         self.decode(slot, words)
+    }
+
+    /// What `look` makes of the bytes in which a slot has its key, if it has one.
+    pub(super) fn with_unchecked_key<T>(&self, slot: SlotNo, look: impl FnOnce(&[u8]) -> T) -> T {
+        let (size, words) = (self.geometry.key_size(), self.slot(slot));
+        let word = |index: usize| words.get(1 + index).map_or(0, |it| it.load(Ordering::Relaxed));
+        let key: ArrayVec<_, { MAX_PAIR_SIZE / 8 }> = (0..size.div_ceil(8)).map(word).collect();
+        look(&bytemuck::cast_slice(&key)[..size])
     }
 
     fn decode<'a>(&self, slot: SlotNo, words: &'a [u64]) -> Content<'a> {

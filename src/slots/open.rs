@@ -176,13 +176,12 @@ impl<G: Geometry> Engine<G> {
         self.folder.begin_write()?;
         self.mapped.start_over(&self.folder)?;
         let slots = self.shards.iter().map(|shard| u64::from(shard.lock().file.slots())).sum();
-        let (parts, mut torn) = (self.mapped.rebuild_parts(&self.folder, slots), Vec::new());
+        let parts = self.mapped.rebuild_parts(&self.folder, slots);
+        let mut torn: Vec<_> = self.shards.iter().map(|_| Bitmap::default()).collect();
         for part in 0..parts {
-            torn = self
-                .shards
-                .iter()
-                .map(|it| self.scan(&mut it.lock(), part, parts))
-                .collect::<Result<_>>()?;
+            for (shard, torn) in self.shards.iter().zip(&mut torn) {
+                self.scan(&mut shard.lock(), part, parts, torn)?;
+            }
         }
         for (shard, torn) in self.shards.iter().zip(torn) {
             let shard = &mut *shard.lock();
@@ -221,23 +220,28 @@ impl<G: Geometry> Engine<G> {
         Ok(Recovery { kept: self.len(), ..recovery })
     }
 
-    /// Enters each key's latest record in the trie, retires the others, and returns the torn slots.
+    /// Enters each key's latest record in the trie, retires the others, and notes the `torn` slots.
     /// It is called for each of the trie's `parts` in turn, and passes over the keys of the others.
-    fn scan(&self, shard: &mut Shard<G>, part: u64, parts: u64) -> Result<Bitmap> {
-        let (mut torn, mut buffers) = (Bitmap::default(), vec![buffer(); FLIGHT]);
+    fn scan(&self, shard: &mut Shard<G>, part: u64, parts: u64, torn: &mut Bitmap) -> Result<()> {
+        let mut buffers = vec![buffer(); FLIGHT];
         if part == 0 {
             // Power may have failed before the blocks were given to the file.
             shard.file.reserve(0, shard.file.slots().into())?;
             (shard.taken, shard.records) = (Bitmap::default(), 0);
         }
         let (file, first_tombstone) = (shard.file.clone(), shard.tombstones.len());
-        for first in (0..file.slots()).step_by(FLIGHT) {
+        // A torn slot belongs to some part too, whatever is left of its key.
+        let is_in_part = |slot: &SlotNo| {
+            parts == 1
+                || file.with_unchecked_key(*slot, |key| self.mapped.part_of(key, parts)) == part
+        };
+        let mut slots = (0..file.slots()).map(SlotNo).filter(is_in_part).peekable();
+        while slots.peek().is_some() {
             let mut puts = Vec::with_capacity(FLIGHT);
-            for (slot, buffer) in (first..file.slots()).map(SlotNo).zip(&mut buffers) {
+            for (buffer, slot) in buffers.iter_mut().zip(&mut slots) {
                 match file.read(slot, buffer) {
                     Content::Free => {}
                     Content::Torn => torn.set(slot, true),
-                    Content::Record { key, .. } if self.mapped.part_of(key, parts) != part => {}
                     Content::Record { version, key, value } => {
                         shard.taken.set(slot, true);
                         shard.version = shard.version.max(version + 1);
@@ -256,7 +260,7 @@ impl<G: Geometry> Engine<G> {
                 self.contend(shard, slot, key, None)?;
             }
         }
-        Ok(torn)
+        Ok(())
     }
 
     /// Makes the record in `slot` its key's, unless the trie has a later one.
