@@ -1,35 +1,97 @@
-//! A ledger in a `Log`: each transfer is two records that are there together or not at all.
+//! A ledger in a `Log`: each transfer is two records that are there together or not at all. Any
+//! number of these commands may run at once.
 //!
 //! ```text
-//! cargo run --example ledger -- <folder> [<from> <to> <amount>]
+//! cargo run --example ledger -- <folder>                        # show the balances
+//! cargo run --example ledger -- <folder> <from> <to> <amount>   # make a transfer
+//! cargo run --example ledger -- <folder> carry                  # keep the balances, and drop the history
+//! cargo run --example ledger -- <folder> follow <seconds>       # show records until none comes for so long
 //! ```
 
 use std::collections::BTreeMap;
-use std::error::Error;
 use std::process::ExitCode;
+use std::time::Duration;
 
-use lanetrie::Log;
+use lanetrie::{Log, Options};
 
-fn run() -> Result<(), Box<dyn Error>> {
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+/// Begins the balances that are carried forward. All before it is history, trimmed or not.
+const CARRIED: &str = "carried forward";
+
+fn open_for_writing(dir: &str) -> Result<Log> {
+    Ok(Log::open_with(dir, Options::new().lock_timeout(Duration::from_secs(10)))?)
+}
+
+fn balances(log: &Log) -> Result<BTreeMap<String, i64>> {
+    loop {
+        let (first, mut balances) = (log.first(), BTreeMap::new());
+        for record in log.iter_from(first) {
+            match str::from_utf8(&record?.1)? {
+                CARRIED => balances.clear(),
+                entry => {
+                    let (amount, account) = entry.split_once(' ').ok_or("not a ledger")?;
+                    *balances.entry(account.to_owned()).or_default() += amount.parse::<i64>()?;
+                }
+            }
+        }
+        // Else another process has trimmed records that were still to be read.
+        if log.first() == first {
+            return Ok(balances);
+        }
+    }
+}
+
+fn carry_forward(log: &Log) -> Result<()> {
+    let entries = balances(log)?.into_iter().map(|(account, sum)| format!("{sum} {account}"));
+    let records: Vec<_> = [CARRIED.to_owned()].into_iter().chain(entries).collect();
+    let numbers = log.append_batch(&records.iter().map(String::as_bytes).collect::<Vec<_>>())?;
+    log.trim(numbers.start)?;
+    println!("the ledger now has the records {numbers:?}");
+    Ok(())
+}
+
+fn follow(log: &Log, patience: Duration) -> Result<()> {
+    let mut next = 0;
+    while log.wait_for(next, patience)? {
+        let end = log.len();
+        for record in log.iter_from(next) {
+            let (seq, entry) = record?;
+            println!("{seq}: {}", str::from_utf8(&entry)?);
+            next = seq + 1;
+        }
+        next = next.max(end);
+    }
+    Ok(())
+}
+
+fn run() -> Result<()> {
     let args: Vec<String> = std::env::args().skip(1).collect();
-    let log = match &args[..] {
+    let log = match args.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         [dir] => Log::open_read_only(dir)?,
         [dir, from, to, amount] => {
             let amount: u32 = amount.parse().map_err(|_| "the amount must be a whole number")?;
             let (debit, credit) = (format!("-{amount} {from}"), format!("{amount} {to}"));
-            let log = Log::open(dir)?;
+            let log = open_for_writing(dir)?;
             log.append_batch(&[debit.as_bytes(), credit.as_bytes()])?;
             log
         }
-        _ => return Err("usage: ledger <folder> [<from> <to> <amount>]".into()),
+        [dir, "carry"] => {
+            let log = open_for_writing(dir)?;
+            carry_forward(&log)?;
+            log
+        }
+        [dir, "follow", seconds] => {
+            let seconds = seconds.parse().map_err(|_| "the seconds must be a whole number")?;
+            return follow(&Log::open_read_only(dir)?, Duration::from_secs(seconds));
+        }
+        _ => {
+            return Err(
+                "usage: ledger <folder> [<from> <to> <amount> | carry | follow <seconds>]".into()
+            );
+        }
     };
-    let mut balances = BTreeMap::<String, i64>::new();
-    for record in log.iter_from(0) {
-        let (_, entry) = record?;
-        let (amount, account) = str::from_utf8(&entry)?.split_once(' ').ok_or("not a ledger")?;
-        *balances.entry(account.into()).or_default() += amount.parse::<i64>()?;
-    }
-    balances.iter().for_each(|(account, balance)| println!("{balance:>12}  {account}"));
+    balances(&log)?.iter().for_each(|(account, balance)| println!("{balance:>12}  {account}"));
     Ok(log.close()?)
 }
 

@@ -176,8 +176,8 @@
 //! # When not to use it
 //!
 //! - You need range scans or keys in order. A hash trie has no order.
-//! - You need snapshots, or transactions that read.
-//! - You need to delete from an `Index` or trim a `Log`. The other four types delete.
+//! - You need transactions that read several keys and then write, or snapshots of anything but a `KvStore`.
+//! - You need to delete from an `Index`, or from the middle of a `Log`. The other four types delete.
 //! - Several processes must write to one store at the same time. They can take turns, with
 //!   [`Options::lock_timeout`].
 //! - The folder is on a network file system, where mappings and locks are not coherent.
@@ -234,7 +234,7 @@ pub use slots::{SlotStats, SlotStore};
 #[cfg(feature = "stores")]
 pub use store::{
     Batch, Compaction, ContentStore, Digest, KeptPuts, KvStore, ObjectStore, ParseDigestError,
-    Reader, StoreStats, WriteBatch,
+    Reader, Snapshot, StoreStats, WriteBatch,
 };
 
 /// The README's example is tested too.

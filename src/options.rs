@@ -66,6 +66,7 @@ pub struct Options {
     larger_than_memory: bool,
     memory_limit: Option<u64>,
     pub(crate) lock_timeout: Duration,
+    pub(crate) max_bytes: Option<u64>,
     pub(crate) pending_limit: usize,
     pub(crate) segment_size: u64,
     pub(crate) compression: Compression,
@@ -83,6 +84,7 @@ impl Default for Options {
             larger_than_memory: false,
             memory_limit: None,
             lock_timeout: Duration::ZERO,
+            max_bytes: None,
             pending_limit: 32 << 20,
             segment_size: 128 << 20,
             compression: Compression::Lz4,
@@ -144,6 +146,22 @@ impl Options {
         Self { larger_than_memory, ..self }
     }
 
+    /// Makes a `KvStore` or `ContentStore` a cache of this size on disk. A size below 1 MiB counts as
+    /// that. Other types ignore it. It is not stored: a handle without it never evicts.
+    ///
+    /// A write first evicts what it needs room for, so the whole folder stays within 1.1 times the size.
+    /// The oldest keys go first, but those that were read through this handle since they were last up
+    /// for eviction stay. A store that is too large is cut down when it is opened.
+    ///
+    /// A value or batch that is larger than the cache gives [`TooLarge`](crate::Error::TooLarge). A
+    /// `WriteBatch`, or a stream of over 32 MiB, has evicted for what came before that was clear.
+    ///
+    /// The folder can be larger while a snapshot or a backup keeps old files, while the writes that are
+    /// under way together exceed the size, and until segments from before it was a cache are gone.
+    pub fn max_bytes(self, bytes: u64) -> Self {
+        Self { max_bytes: Some(bytes.max(1 << 20)), ..self }
+    }
+
     /// The most memory, in bytes, that an `Index` spends on remembering inserts for the next
     /// `flush`. Beyond it they are forgotten, and that flush syncs all pages that have changed.
     /// The default is 32 MiB.
@@ -184,6 +202,14 @@ impl Options {
     /// The bytes by which a `SlotStore`'s shard grows, from one slot to 1 GiB. The default is 256 KiB.
     pub fn growth_step(self, bytes: u64) -> Self {
         Self { growth_step: bytes.min(1 << 30), ..self }
+    }
+
+    /// The settings as a store goes by them. A cache evicts a segment at a time, so those are small.
+    #[cfg(feature = "stores")]
+    pub(crate) fn for_store(&self, may_evict: bool) -> Self {
+        let max_bytes = self.max_bytes.filter(|_| may_evict);
+        let largest = max_bytes.map_or(u64::MAX, |bytes| (bytes / 40).min(32 << 20));
+        Self { max_bytes, segment_size: self.segment_size.min(largest), ..self.clone() }
     }
 
     /// A reader has nothing to sync.

@@ -174,3 +174,37 @@ impl RawSlotStore {
 
 #[cfg(feature = "slots")]
 impl_store!(RawSlotStore);
+
+/// Drops the records of `log` below `first`, as [`Log::trim`](crate::Log::trim) does. If that is beyond
+/// its end, the next record gets the number `first`. This is for copying a log that was trimmed.
+///
+/// # Errors
+///
+/// Those of a trim, and [`TooLarge`](Error::TooLarge) beyond 2⁶².
+#[cfg(feature = "log")]
+pub fn start_log_at(log: &crate::Log, first: u64) -> Result<()> {
+    log.start_at(first)
+}
+
+/// Each key and value of `store`, as its `iter` gives them, with the time at which the value expires.
+#[cfg(feature = "stores")]
+pub fn iter_with_deadlines(
+    store: &crate::KvStore,
+) -> impl Iterator<Item = Result<((crate::Value, crate::Value), Option<std::time::SystemTime>)>> {
+    store.iter_with_deadlines()
+}
+
+/// As [`KvStore::put_expiring`](crate::KvStore::put_expiring), with a deadline that another store gave.
+///
+/// # Errors
+///
+/// Those of a put.
+#[cfg(feature = "stores")]
+pub fn put_until(
+    store: &crate::KvStore,
+    key: &[u8],
+    value: &[u8],
+    deadline: std::time::SystemTime,
+) -> Result<()> {
+    store.put_until(key, value, deadline)
+}

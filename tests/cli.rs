@@ -357,3 +357,24 @@ fn help_has_examples_and_completions_name_the_commands() {
     }
     shell.run("frobnicate").fails(2, "unrecognized subcommand");
 }
+
+#[test]
+fn a_dump_keeps_the_start_of_a_log_and_the_deadlines_of_values() {
+    let shell = Shell::new();
+    let log = Log::open(shell.path("log")).unwrap();
+    lanetrie::raw::start_log_at(&log, 1 << 40).unwrap();
+    log.append_batch(&[b"a", b"b"]).and_then(|it| log.trim(it.start + 1)).unwrap();
+    let kv = KvStore::open(shell.path("kv")).unwrap();
+    kv.put(b"lasting", b"1").unwrap();
+    for (key, seconds) in [(b"past", 0), (b"soon", 3600)] {
+        kv.put_expiring(key, b"2", std::time::Duration::from_secs(seconds)).unwrap();
+    }
+    for (name, lines, word) in [("log", 3, "first=1099511627777"), ("kv", 5, "# expires ")] {
+        let dump = shell.ok(&format!("dump {name}"));
+        assert!(dump.lines().count() == lines && dump.contains(word), "{dump}");
+        assert_eq!(shell.feed(&format!("load {name}-copy"), dump.as_bytes()).code, 0);
+        assert_eq!(shell.sorted_dump(&format!("{name}-copy")), shell.sorted_dump(name));
+    }
+    let dump = "# lanetrie dump 1 type=kv\n# expires 5\n01\t02\n# end of dump\n";
+    shell.feed("load --type slots slots", dump.as_bytes()).fails(2, "this value expires");
+}

@@ -80,7 +80,7 @@ macro_rules! common_methods {
         }
 
         /// The number of keys, records or objects. Writes that are under way may be counted. For a
-        /// log it is the next record's number, so skipped and lost records count too.
+        /// log it is the next record's number, so trimmed, skipped and lost records count too.
         pub fn len(&self) -> u64 {
             self.engine.reading_or_last().len()
         }

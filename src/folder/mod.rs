@@ -37,6 +37,8 @@ pub(crate) const LOOK_INTERVAL: Duration = Duration::from_millis(20);
 pub(crate) struct Folder {
     dir: Dir,
     budget: Arc<Budget>,
+    /// The size that a cache is to stay within.
+    size_limit: Option<u64>,
     identity: Identity,
     header: File,
     header_id: Option<u64>,
@@ -61,6 +63,15 @@ impl Folder {
     #[inline]
     pub(crate) fn budget(&self) -> &Arc<Budget> {
         &self.budget
+    }
+
+    #[cfg(feature = "stores")]
+    pub(crate) fn with_size_limit(self, size_limit: Option<u64>) -> Self {
+        Self { size_limit, ..self }
+    }
+
+    pub(crate) fn size_limit(&self) -> Option<u64> {
+        self.size_limit
     }
 
     pub(crate) fn path(&self) -> &Path {

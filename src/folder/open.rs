@@ -89,6 +89,7 @@ impl Folder {
         let folder = Self {
             dir,
             budget,
+            size_limit: None,
             identity,
             header,
             header_id,

@@ -116,10 +116,13 @@ impl Lanes {
     }
 
     /// The pages to reserve at once. Near the end of a disk they are few, as what is left of it
-    /// may be what a store needs to delete and compact.
+    /// may be what a store needs to delete and compact. So they are in a small cache.
     fn pages_at_once(&self) -> u32 {
         let free = self.folder.as_ref().and_then(|folder| folder.dir().free_space());
-        if free.is_some_and(|free| free < 8 * bytes(STEP) as u64) { STEP / 32 } else { STEP }
+        let step =
+            if free.is_some_and(|free| free < 8 * bytes(STEP) as u64) { STEP / 32 } else { STEP };
+        let limit = self.folder.as_ref().and_then(|folder| folder.size_limit()).unwrap_or(u64::MAX);
+        1 << (limit / 128 / PAGE_BYTES as u64).clamp(1, step.into()).ilog2()
     }
 
     /// Whether the calling thread has asked for all recent pages.
@@ -163,6 +166,12 @@ impl Lanes {
         }
         self.secured.store(true, Ordering::Relaxed);
         Ok(())
+    }
+
+    /// The first page that has no disk space set aside.
+    #[cfg(feature = "log")]
+    pub(crate) fn reserved_end(&self) -> PageNo {
+        *self.reserved.lock()
     }
 
     /// As [`Self::release`], but the pages are sure to hold zeros afterwards.

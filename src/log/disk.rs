@@ -11,10 +11,11 @@ use parking_lot::Mutex;
 
 use super::positions::{Place, Positions};
 use super::scanned::Scanned;
+use super::start::KnownStart;
 use crate::durable::{Durable, SyncGate};
 use crate::error::{Error, Result};
 use crate::folder::{Folder, Intent, Role};
-use crate::lanes::{Lanes, Pages};
+use crate::lanes::Lanes;
 use crate::report::Recovery;
 use crate::segment::{Appender, Position, Record, Segments};
 use crate::sys::{self, Dir};
@@ -26,7 +27,11 @@ pub(super) struct Disk {
     pub(super) positions: Positions<Lanes>,
     /// For a read-only handle: the records that it knows of.
     pub(super) known: Option<AtomicU64>,
-    /// The segment that was last searched because the table failed.
+    pub(super) start: KnownStart,
+    /// Held throughout a trim. It is taken before `writer`, and that before `scanned`.
+    pub(super) trimming: Mutex<()>,
+    /// The segment that was last searched because the table failed. The table's entries do not move
+    /// while this is held.
     pub(super) scanned: Mutex<Scanned>,
     pub(super) writer: Mutex<Writer>,
     pub(super) gate: SyncGate,
@@ -95,7 +100,7 @@ impl Disk {
         }
     }
 
-    fn seal(&self, writer: &mut Writer) -> Result<()> {
+    pub(super) fn seal(&self, writer: &mut Writer) -> Result<()> {
         let Some(appender) = &mut writer.appender else { return Ok(()) };
         appender.sync()?;
         let end = appender.end();
@@ -107,12 +112,14 @@ impl Disk {
 
     /// The table is synced here, so that a recovery need fill in only the last segment's part.
     pub(super) fn create_segment(&self, number: u64, first: u64) -> Result<Appender> {
-        let most = Place::LAST_SEGMENT.saturating_mul(self.segment_size);
-        Error::check_size("a log", number.saturating_mul(self.segment_size), most)?;
+        let [size, most] = [number + 1 - self.start.segment(), Place::SEGMENTS]
+            .map(|segments| segments.saturating_mul(self.segment_size));
+        Error::check_size("a log", size, most)?;
         let lanes = &self.positions.0;
         lanes.sync()?;
         let appender = Appender::create(&self.folder, Role::Segment.file(number), first)?;
-        self.folder.save(|state| (state.segment, state.pages) = (number, lanes.end().0.into()))?;
+        let pages = lanes.reserved_end().0.into();
+        self.folder.save(|state| (state.segment, state.pages) = (number, pages))?;
         Ok(appender)
     }
 
@@ -123,7 +130,10 @@ impl Disk {
         if self.known.is_none() {
             self.flush()?;
         } else if !state.clean {
-            self.folder.sync_for_backup(Role::Segment.file(state.segment))?;
+            let synced = self.folder.sync_for_backup(Role::Segment.file(state.segment));
+            if synced.is_ok() || !self.is_trimmed_segment(state.segment)? {
+                synced?;
+            }
         }
         Ok(len)
     }
@@ -173,7 +183,7 @@ impl Durable for Disk {
         lanes.mark_changed();
         folder.close(|state| {
             state.len = writer.next;
-            (state.segment, state.pages) = (writer.number, lanes.end().0.into());
+            (state.segment, state.pages) = (writer.number, lanes.reserved_end().0.into());
         })
     }
 }

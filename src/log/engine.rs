@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::LogStats;
 use super::disk::Disk;
 use super::memory::Memory;
-use super::stored::Stored;
+use super::stored::{Stored, copy_batches};
 use crate::durable::{Durable, back_up};
 use crate::error::Result;
 use crate::folder::{Folder, Intent, Origin, Progress, Role, diverged};
@@ -46,11 +46,7 @@ impl Engine {
     /// As [`Self::get`], for a caller who goes on to the next records.
     #[inline]
     pub(super) fn get_in_order(&self, seq: u64) -> Result<Option<Stored>> {
-        let stored = self.get(seq)?;
-        if let Some(Stored { value: Some(value), .. }) = &stored {
-            value.read_on();
-        }
-        Ok(stored)
+        Ok(self.get(seq)?.inspect(Stored::read_on))
     }
 
     pub(super) fn append(&self, records: &[Record]) -> Result<Range<u64>> {
@@ -73,6 +69,22 @@ impl Engine {
             Self::Disk(disk) => disk.len(),
             Self::Memory(memory) => memory.len(),
         }
+    }
+
+    pub(super) fn first(&self) -> u64 {
+        match self {
+            Self::Disk(disk) => disk.first(),
+            Self::Memory(memory) => memory.first(),
+        }
+    }
+
+    /// Drops the records below `first`. If that is beyond the end, the log goes on from there.
+    pub(super) fn trim(&self, first: u64) -> Result<()> {
+        match self {
+            Self::Disk(disk) => return disk.trim(first),
+            Self::Memory(memory) => memory.trim(first),
+        }
+        Ok(())
     }
 
     /// Says whether there is a record `seq`. If not, it first waits up to `longest` for an append.
@@ -104,7 +116,13 @@ impl Engine {
     }
 
     pub(super) fn verify(&self) -> Result<Report> {
-        self.disk().map_or(Ok(Report { checked: self.len(), ..Report::default() }), Disk::verify)
+        match self {
+            Self::Disk(disk) => disk.verify(),
+            Self::Memory(memory) => {
+                let first = memory.first();
+                Ok(Report { checked: memory.len() - first, ..Report::default() })
+            }
+        }
     }
 
     pub(super) fn stats(&self) -> Result<LogStats> {
@@ -114,10 +132,15 @@ impl Engine {
             }
             Self::Memory(memory) => (0, memory.bytes()),
         };
-        Ok(LogStats { len: self.len(), segments: segments as u64, bytes_on_disk })
+        Ok(LogStats {
+            first: self.first(),
+            len: self.len(),
+            segments: segments as u64,
+            bytes_on_disk,
+        })
     }
 
-    /// Appends what the log in `dest` lacks. So that one is a whole prefix at every moment.
+    /// Trims the log in `dest` as this one is, and appends what it lacks. So it is whole at every moment.
     pub(super) fn backup(&self, dest: &Path) -> Result<Backup> {
         let (identity, size) = match self {
             Self::Disk(disk) => (*disk.folder.identity(), disk.segment_size),
@@ -132,8 +155,11 @@ impl Engine {
         // The history does not tell of an end that was cut off, nor of backups in format 1.
         let ends_alike = |_| {
             let value = |stored: Option<Stored>| stored.map(|stored| stored.value);
+            if copy.first() > self.first() {
+                return Err(copy.folder.ahead_of_source());
+            }
             for seq in (0..copy.len()).rev().take(16) {
-                if value(copy.get(seq)?) != value(self.get(seq)?) {
+                if value(copy.get(seq)?) != value(self.get(seq)?) && seq >= self.first() {
                     return Err(diverged(dest));
                 }
             }
@@ -141,25 +167,22 @@ impl Engine {
         };
         back_up(&copy, &copy.folder, origin, ends_alike, || {
             let len = self.disk().map_or(Ok(self.len()), Disk::synced_len)?;
-            self.copy_to(&copy, copy.len()..len, (size / 4).min(1 << 20))
+            self.copy_to(&copy, len, (size / 4).min(1 << 20))
         })
     }
 
-    /// Copies whole batches, joined into writes of about `step` bytes.
-    fn copy_to(&self, copy: &Disk, numbers: Range<u64>, step: u64) -> Result<u64> {
-        let (mut values, mut held, mut copied) = (Vec::new(), 0, 0);
-        for seq in numbers.clone() {
-            let Some(Stored { value, ends_batch }) = self.get_in_order(seq)? else { break };
-            held += Record::frame_len_of(value.as_ref().map_or(0, |value| value.len() as u64));
-            values.push(value);
-            if ends_batch && held >= step || seq + 1 == numbers.end {
-                let records = values.iter().map(|value| Record::or_lost(value.as_deref()));
-                copy.append(&records.collect::<Vec<_>>())?;
-                values.clear();
-                copied += std::mem::take(&mut held);
+    /// Gives `copy` the records below `end`, in writes of about `step` bytes. If a trim overtakes it,
+    /// it follows.
+    fn copy_to(&self, copy: &Disk, end: u64, step: u64) -> Result<u64> {
+        let mut copied = 0;
+        loop {
+            copy.trim(self.first())?;
+            let write = |records: &[Record]| copy.append(records).map(drop);
+            copied += copy_batches(copy.len()..end, step, |seq| self.get(seq), write)?;
+            if copy.len() >= end || self.first() <= copy.first() {
+                return Ok(copied);
             }
         }
-        Ok(copied)
     }
 }
 

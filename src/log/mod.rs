@@ -8,7 +8,9 @@ mod positions;
 mod read;
 mod repair;
 mod scanned;
+mod start;
 mod stored;
+mod trim;
 
 use std::ops::Range;
 use std::time::{Duration, Instant};
@@ -26,7 +28,9 @@ use crate::sys::Dir;
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct LogStats {
-    /// The number of records.
+    /// The number of the first record that has not been trimmed.
+    pub first: u64,
+    /// The number of the next record.
     pub len: u64,
     /// The number of segment files.
     pub segments: u64,
@@ -38,7 +42,7 @@ pub struct LogStats {
 ///
 /// By default a record is on disk when [`append`](Self::append) returns, and cannot be read
 /// before. Threads that append at the same time share their syncs. Reads take no writer's lock and
-/// do not copy. A log only grows: its start cannot be trimmed.
+/// do not copy. [`trim`](Self::trim) drops old records, and the others keep their numbers.
 ///
 /// ```
 /// use lanetrie::Log;
@@ -56,7 +60,8 @@ pub struct LogStats {
 /// ```
 ///
 /// A plain `cp -r` of the folder, made while a writer appends, opens as a prefix of the log with
-/// at least all that was appended before the copy began.
+/// at least all that was appended before the copy began. Beside a trim, use
+/// [`backup`](Self::backup).
 pub struct Log {
     engine: Handle<Engine>,
 }
@@ -66,6 +71,8 @@ impl Log {
     pub const MAX_RECORD: usize = 1 << 31;
     /// The most bytes in a batch, counting 16 more for each record: 32 GiB.
     const MAX_BATCH: u64 = 1 << 35;
+    /// Leaves more numbers than can ever be used.
+    const MAX_FIRST: u64 = 1 << 62;
     const DURABILITY: Durability = Durability::EveryWrite;
     const CREATES: bool = true;
 
@@ -121,6 +128,44 @@ impl Log {
         Ok(())
     }
 
+    /// The number of the first record that has not been trimmed. It is [`len`](Self::len) if all
+    /// have been.
+    pub fn first(&self) -> u64 {
+        self.engine.reading_or_last().first()
+    }
+
+    /// Drops the records with numbers below `before`, durably, and gives their space back. They then
+    /// read as `None`. A number beyond the end drops all records that there are.
+    ///
+    /// Appends, reads and backups go on meanwhile, and the next backup drops the records too. Trimmed
+    /// records keep at most one [segment](Options::segment_size) of space. In a short log they keep no
+    /// more than 1 MiB or what the others take. A [`Value`] that is still held keeps its whole segment,
+    /// and so does a read-only handle until its next call.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// let log = lanetrie::Log::open(&dir)?;
+    /// log.append_batch(&[b"old", b"new"])?;
+    /// log.trim(1)?;
+    /// assert_eq!((log.first(), log.len(), log.get(0)?), (1, 2, None));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Io`](Error::Io) if the disk fails. Then all of the records are dropped, or none. It needs no
+    /// free space.
+    pub fn trim(&self, before: u64) -> Result<()> {
+        let engine = self.engine.writing()?;
+        engine.trim(before.min(engine.len()))
+    }
+
+    /// As [`Self::trim`], but if `first` is beyond the end, the log goes on from there.
+    pub(crate) fn start_at(&self, first: u64) -> Result<()> {
+        Error::check_size("a log's first number", first, Self::MAX_FIRST)?;
+        self.engine.writing()?.trim(first)
+    }
+
     fn write(&self, records: &[Record]) -> Result<Range<u64>> {
         let engine = self.engine.writing()?;
         let numbers = engine.append(records)?;
@@ -131,7 +176,7 @@ impl Log {
         }
     }
 
-    /// The record with the number `seq`. There is none beyond the end, nor where
+    /// The record with the number `seq`. There is none before the start or beyond the end, nor where
     /// [`repair`](Self::repair) or [`skip_to`](Self::skip_to) has left a gap. It costs about two
     /// cache misses and the checksum.
     ///
@@ -143,8 +188,8 @@ impl Log {
         Ok(self.engine.reading()?.get(seq)?.and_then(|stored| stored.value))
     }
 
-    /// The records from `seq` to what is now the end, in order, with their numbers. A damaged
-    /// record comes as an error, and the iteration goes on past it.
+    /// The records from `seq` to what is now the end, in order, with their numbers. Trimmed ones are
+    /// left out. A damaged record comes as an error, and the iteration goes on past it.
     ///
     /// It also goes backwards: `log.iter_from(0).rev().take(10)` gives the last ten. To follow a
     /// growing log, use [`wait_for`](Self::wait_for).
@@ -154,11 +199,11 @@ impl Log {
     ) -> impl DoubleEndedIterator<Item = Result<(u64, Value)>> + '_ {
         let get = |seq| Ok(self.engine.reading()?.get_in_order(seq)?.and_then(|it| it.value));
         let numbered = move |seq| Some(get(seq).transpose()?.map(|bytes| (seq, bytes)));
-        let (end, error) = match self.engine.reading() {
-            Ok(engine) => (engine.len(), None),
-            Err(error) => (seq, Some(Err(error))),
+        let (numbers, error) = match self.engine.reading() {
+            Ok(engine) => (seq.max(engine.first())..engine.len(), None),
+            Err(error) => (seq..seq, Some(Err(error))),
         };
-        (seq..end).filter_map(numbered).chain(error)
+        numbers.filter_map(numbered).chain(error)
     }
 
     /// Waits until the record `seq` has been appended, also by another process, and returns `true`.

@@ -1,5 +1,6 @@
 //! Opening a log: as it was closed, after a crash, or as a copy that raced its writer.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -8,6 +9,7 @@ use super::disk::{Disk, Writer};
 use super::positions::Positions;
 use super::repair::mend_segments;
 use super::scanned::Scanned;
+use super::start::{KnownStart, Start};
 use crate::durable::SyncGate;
 use crate::error::{Error, Result};
 use crate::folder::{Folder, Intent, Kind, Progress, Role, Schema};
@@ -31,6 +33,8 @@ impl Disk {
             segments: Segments::new(&folder, size),
             positions: Positions(Lanes::new(Some(folder.clone()), Role::Lane)),
             known: None,
+            start: KnownStart::default(),
+            trimming: Mutex::default(),
             scanned: Mutex::default(),
             writer: Mutex::new(writer),
             gate: SyncGate::default(),
@@ -40,8 +44,7 @@ impl Disk {
             folder,
         };
         if intent == Intent::Read {
-            let state = disk.folder.readable_state()?;
-            disk.last_segment(state.segment)?;
+            disk.check_segments()?;
             match disk.positions.0.follow() {
                 // Without the table, records are found by scanning.
                 Ok(_) | Err(Error::Damaged(_)) => {}
@@ -50,55 +53,99 @@ impl Disk {
             disk.known = Some(0.into());
             disk.catch_up()?;
         } else {
-            let mended = (intent == Intent::Repair).then(|| mend_segments(&disk.folder));
+            let mended = (intent == Intent::Repair).then(|| disk.mend());
             disk.recovery = disk.resume(mended.transpose()?)?;
             disk.folder.announce()?;
         }
         Ok(disk)
     }
 
+    /// For a reader: fails if a segment is missing, and no trim is why.
+    fn check_segments(&self) -> Result<()> {
+        loop {
+            let state = self.folder.readable_state()?;
+            self.start.advance(Start::of(&state));
+            let found = self.last_segment(state.segment);
+            if found.is_ok() || Start::of(&self.folder.read_state()?) == Start::of(&state) {
+                return found.map(drop);
+            }
+        }
+    }
+
+    fn mend(&self) -> Result<Recovery> {
+        let state = self.folder.state();
+        let mut start = Start::of(&state);
+        // A header that was rebuilt knows of no segment, nor of any trim.
+        if state.segment == 0 && start.first == 0 {
+            Report::default().note(self.positions.0.follow())?;
+            if let Some((first, segment)) = self.positions.announced_start() {
+                start = Start { first, segment, segment_first: None };
+            }
+        }
+        mend_segments(&self.folder, start)
+    }
+
     fn missing(&self, number: u64) -> Error {
         self.folder.missing(Role::Segment.file(number))
     }
 
-    /// A listing that runs beside a writer may show a new segment and miss the one before it, but
-    /// the next listing has both.
+    /// The segments that are not trimmed. A listing that runs beside a writer may show a new segment
+    /// and miss the one before it, but the next listing has both.
     pub(super) fn segment_numbers(&self) -> Result<Vec<u64>> {
-        let first = self.folder.numbers(Role::Segment)?;
-        if first.last().is_none_or(|last| *last == first.len() as u64) {
+        let (from, mut first) = (self.start.segment(), self.folder.numbers(Role::Segment)?);
+        first.retain(|number| *number >= from);
+        if first.last().is_none_or(|last| last - from + 1 == first.len() as u64) {
             return Ok(first);
         }
         let mut second = self.folder.numbers(Role::Segment)?;
-        second.retain(|number| Some(number) <= first.last());
+        second.retain(|number| *number >= from && Some(number) <= first.last());
         Ok(second)
     }
 
     /// The number of the last segment, which must be `at_least`, with none missing before it.
     fn last_segment(&self, at_least: u64) -> Result<u64> {
-        let numbers = self.segment_numbers()?;
-        let present = (1..).zip(&numbers).take_while(|(wanted, found)| wanted == *found).count();
-        let whole = present == numbers.len() && present as u64 >= at_least;
-        if whole { Ok(present as u64) } else { Err(self.missing(present as u64 + 1)) }
+        let (from, numbers) = (self.start.segment(), self.segment_numbers()?);
+        let present = (from..).zip(&numbers).take_while(|(wanted, found)| wanted == *found).count();
+        let last = from - 1 + present as u64;
+        if present == numbers.len() && last >= at_least {
+            Ok(last)
+        } else {
+            Err(self.missing(last + 1))
+        }
+    }
+
+    /// Makes the table fit the records `kept`, also if it is lost, or older than a trim.
+    fn fit_table(&self, kept: Range<u64>) -> Result<()> {
+        self.positions.reserve(0)?;
+        if self.is_table_sparse(&kept) || self.positions.base() > kept.start {
+            self.positions.0.secure()?;
+            self.positions.copy_to_front(kept.start, kept.clone())?;
+            self.positions.set_base(kept.start);
+        }
+        self.positions.reserve(kept.end)
     }
 
     /// Finds the end, and says what had to be done about it.
     fn resume(&self, mended: Option<Recovery>) -> Result<Option<Recovery>> {
         let (folder, state, lanes) = (&self.folder, self.folder.state(), &self.positions.0);
+        let start = Start::of(&state);
+        self.start.advance(start);
         // A copy may have a later header than its last segment, but never a clean one.
-        let number =
-            self.last_segment(if state.clean { state.segment } else { state.segment.min(1) })?;
+        let at_least = if state.clean { state.segment } else { state.segment.min(start.segment) };
+        let number = self.last_segment(at_least)?;
         let synced = PageNo(state.pages as u32);
         if let Err(error) = lanes.open(synced) {
             let Error::Damaged(_) = error else { return Err(error) };
             lanes.open_all(&mut Report::default())?;
         }
         let writer = &mut *self.writer.lock();
-        if number == 0 {
+        if number < start.segment {
             lanes.secure()?;
-            self.positions.reserve(0)?;
-            self.positions.publish(0);
+            self.fit_table(start.first..start.first)?;
+            self.positions.publish(start.first);
             folder.begin_write()?;
-            (writer.number, writer.appender) = (1, Some(self.create_segment(1, 0)?));
+            (writer.number, writer.next) = (start.segment, start.first);
+            writer.appender = Some(self.create_segment(start.segment, start.first)?);
             return Ok(mended);
         }
 
@@ -111,7 +158,8 @@ impl Disk {
         let (mark, repaired, mut recovery) =
             (segment.mark, mended.is_some(), mended.unwrap_or_default());
         let tail = segment.tail(&mut recovery);
-        let len = mark.first + u64::from(tail.end.count);
+        let end = mark.first + u64::from(tail.end.count);
+        let len = end.max(start.first);
         if number < state.segment {
             let mut report = Report::default();
             report.add(self.missing(number + 1))?;
@@ -120,7 +168,7 @@ impl Disk {
                 return Err(self.missing(number + 1));
             }
         }
-        self.positions.reserve(len)?;
+        self.fit_table(start.first..len)?;
         (writer.number, writer.next, writer.shown) = (number, len, tail.end);
 
         let intact = tail.is_at(mark.synced);
@@ -141,8 +189,18 @@ impl Disk {
             _ if as_closed => Some(Appender::resume(file, segment.salt, mark)),
             _ => Appender::recover(file, segment.salt, mark, tail)?,
         };
+        // The next record's number does not follow those of this segment.
+        if end < len && writer.appender.is_some() {
+            folder.begin_write()?;
+            self.seal(writer)?;
+        }
         if as_closed {
             return Ok(None);
+        }
+        if start.first > 0 {
+            lanes.secure()?;
+            self.positions.announce_trim(start.first, start.segment);
+            self.remove_trimmed_segments()?;
         }
         recovery.lost += tail.lost.max(state.len.saturating_sub(len));
         folder.save(|state| {

@@ -7,7 +7,7 @@ use crate::segment::{Found, Position, Segment};
 #[derive(Debug, Default)]
 pub(super) struct Scanned {
     pub(super) segment: u64,
-    first: u64,
+    pub(super) first: u64,
     offsets: Vec<u64>,
 }
 

@@ -64,10 +64,19 @@ impl MappedTrie {
 
     /// As [`Self::iter`], for a trie in which a key may have several entries. Gives each key once.
     pub(crate) fn keys(&self) -> impl Iterator<Item = Result<Vec<u8>>> + '_ {
+        self.keys_as(<[u8]>::to_vec)
+    }
+
+    /// Each key as `decode` makes it. Those of one leaf are sorted, and the leaves come in the order
+    /// of routes.
+    pub(crate) fn keys_as<T: Ord>(
+        &self,
+        decode: impl Fn(&[u8]) -> T,
+    ) -> impl Iterator<Item = Result<T>> {
         let (key_size, size) = (self.sizes().key_size(), self.sizes().pair_size());
         self.steps(false).flat_map(move |Step { pairs, damage, .. }| {
             let mut keys: Vec<_> =
-                pairs.chunks(size).map(|pair| pair[..key_size].to_vec()).collect();
+                pairs.chunks(size).map(|pair| decode(&pair[..key_size])).collect();
             keys.sort_unstable();
             keys.dedup();
             keys.into_iter().map(Ok).chain(damage.into_iter().map(Err))

@@ -87,21 +87,26 @@ impl<'a> WriteBatch<'a> {
 
     /// Adds a put. After an error this one is not in the batch, and all others still are.
     pub fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
-        check_sizes(key, value)?;
-        let mut blobs = self.handle.writer()?.files.drafts();
-        let body = self.writer.encoder.encode(value, &mut blobs)?;
-        self.add(key, &body)?;
-        if body.blob().is_some() {
-            self.spilled.lock().drafts.absorb(&mut blobs);
-        }
-        Ok(())
+        self.write(key, Some(value))
     }
 
     /// Adds a delete, whether the key is there or not.
     pub fn delete(&self, key: &[u8]) -> Result<()> {
-        check_sizes(key, &[])?;
-        self.handle.writing()?;
-        self.add(key, &Body::TOMBSTONE)
+        self.write(key, None)
+    }
+
+    fn write(&self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        check_sizes(key, value.unwrap_or_default())?;
+        let Writer { files, encoder, view, .. } = self.handle.writer()?;
+        if let Some(value) = value.filter(|_| view.folder().size_limit().is_some()) {
+            encoder.check_fits(self.spilled.lock().drafts.claimed() + value.len() as u64)?;
+        }
+        let mut drafts = files.drafts();
+        self.add(key, &encoder.encode_change(key, value, &mut drafts)?)?;
+        if !drafts.is_empty() {
+            self.spilled.lock().drafts.absorb(&mut drafts);
+        }
+        Ok(())
     }
 
     fn add(&self, key: &[u8], body: &Body) -> Result<()> {

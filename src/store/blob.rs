@@ -45,13 +45,21 @@ impl BlobWriter {
         self.piece_len
     }
 
-    /// Only the last call may give anything but whole pieces.
-    pub(super) fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        for piece in bytes.chunks(self.piece_len) {
-            self.offsets.push(self.appender.end().offset);
-            self.append(&compress(piece, self.compression, None))?;
-            self.value_len += piece.len() as u64;
-        }
+    pub(super) fn value_len(&self) -> u64 {
+        self.value_len
+    }
+
+    /// Adds one piece, once `admit` has been told its stored size. Only the last may be short.
+    pub(super) fn write(
+        &mut self,
+        piece: &[u8],
+        admit: impl FnOnce(u64) -> Result<()>,
+    ) -> Result<()> {
+        let body = compress(piece, self.compression, None);
+        admit(body.bytes.len() as u64)?;
+        self.offsets.push(self.appender.end().offset);
+        self.append(&body)?;
+        self.value_len += piece.len() as u64;
         Ok(())
     }
 

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 
 use super::current::{self, CURRENT, Content, End, SPARE};
+use super::expiry::Deadline;
 use super::manifest::{Base, Edit, LastSegment, Listed, Manifest, SegmentId, Summary, Usages};
 use super::table::Row;
 use super::usage::{Place, Totals, Usage};
@@ -248,6 +249,11 @@ impl Catalog {
         })
     }
 
+    /// No segment has a higher number, nor has any draft of one.
+    pub(super) fn highest_number(&self) -> u64 {
+        self.state.lock().summary.next_file * 2 + 1
+    }
+
     pub(super) fn next_id(&self) -> u64 {
         self.state.lock().summary.next_id
     }
@@ -384,6 +390,25 @@ impl Catalog {
     /// Counts values that went out of date at `place` or later.
     pub(super) fn count_dead(&self, segment: u32, bytes: u64, place: Place) {
         self.change(|state| state.change_usage(segment, |usage| usage.add_dead(bytes, place)));
+    }
+
+    /// The earliest deadline in any compactable segment, and that segment.
+    pub(super) fn first_expiry(&self) -> Option<(Deadline, Listed)> {
+        let State { manifest, usages, damaged, .. } = &*self.state.lock();
+        let expiring = usages.iter().filter_map(|(number, it)| Some((it.first_expiry?, *number)));
+        let (deadline, number) = expiring.filter(|(_, number)| !damaged.contains(number)).min()?;
+        Some((deadline, manifest.find(number, usages)?))
+    }
+
+    /// Forgets a segment's earliest deadline, which is to be found anew.
+    pub(super) fn take_first_expiry(&self, segment: u32) -> Option<Deadline> {
+        let mut taken = None;
+        self.change(|state| state.change_usage(segment, |usage| taken = usage.first_expiry.take()));
+        taken
+    }
+
+    pub(super) fn add_expiry(&self, segment: u32, deadline: Option<Deadline>) {
+        self.change(|state| state.change_usage(segment, |usage| usage.add_expiry(deadline)));
     }
 
     /// Takes the counts of a recovery.

@@ -47,7 +47,7 @@ fn with_length(
     bytes.resize(start + room, 0);
     let len = start + compress(&mut bytes[start..])?;
     bytes.truncate(len);
-    (len <= value.len() - value.len() / 8).then(|| Body { form, bytes: bytes.into() })
+    (len <= value.len() - value.len() / 8).then(|| Body::owned(form, bytes))
 }
 
 /// The value in a compressed body, unless it is not what it claims to be.

@@ -1,4 +1,5 @@
-//! Runs compactions one at a time: when asked, and in a thread that lives only while one is due.
+//! Runs compactions one at a time: when asked, and in a thread that lives only while one is due or a
+//! value has yet to expire.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -8,6 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::catalog::Catalog;
+use super::expiry::Deadline;
 use super::head::Head;
 use super::manifest::Listed;
 use super::policy::{MOST_SMALL, Need, Policy};
@@ -20,6 +22,10 @@ use crate::sys;
 /// While there is little garbage, the thread rests this many times as long as a round took.
 const REST: u32 = 10;
 const LONGEST_REST: Duration = Duration::from_millis(250);
+/// Between two searches for expired values the thread rests twice as many times, and at least this long.
+const SHORTEST_EXPIRY_REST: Duration = Duration::from_millis(500);
+/// It waits no longer than this for a deadline, as the clock may be set meanwhile.
+const LONGEST_WAIT: Duration = Duration::from_secs(60);
 /// The trie is shrunk if less than this share of its slots is in use: after a compaction of the
 /// whole store, and after any other. A new trie has 0.69.
 const FILL_AFTER_ALL: f64 = 0.6;
@@ -42,8 +48,10 @@ pub(super) struct Compactor {
     retry_above: AtomicU64,
     /// Small segments are counted again once the catalog has added this many segments.
     recount_at: AtomicU64,
+    /// The deadline that the thread waits for, or else the highest word.
+    awaited: AtomicU64,
     schedule: Mutex<Schedule>,
-    closing: Condvar,
+    wake: Condvar,
     error: Mutex<Option<String>>,
 }
 
@@ -59,6 +67,22 @@ struct Schedule {
 pub(super) struct Manual<'a> {
     compactor: &'a Arc<Compactor>,
     pub(super) rewriter: MutexGuard<'a, Rewriter>,
+}
+
+impl Manual<'_> {
+    pub(super) fn segment_size(&self) -> u64 {
+        self.compactor.policy().segment_size
+    }
+
+    /// How many of `segments` one rewrite takes.
+    pub(super) fn round(&self, segments: &[Listed]) -> usize {
+        self.compactor.policy().round(segments)
+    }
+
+    pub(super) fn rewrite(&self, round: &[Listed]) -> Result<()> {
+        self.compactor.rewrite(&self.rewriter, round, &mut Compaction::default())?;
+        self.rewriter.shrink_trie(FILL_AFTER_SOME)
+    }
 }
 
 impl Drop for Manual<'_> {
@@ -90,8 +114,9 @@ impl Compactor {
             stood_back: false.into(),
             retry_above: 0.into(),
             recount_at: 0.into(),
+            awaited: u64::MAX.into(),
             schedule: Mutex::default(),
-            closing: Condvar::new(),
+            wake: Condvar::new(),
             error: Mutex::default(),
         };
         compactor.small_segments();
@@ -168,6 +193,52 @@ impl Compactor {
         }
     }
 
+    /// Comes after a value with this deadline was put, with no lock held.
+    pub(super) fn expect_expiry(self: &Arc<Self>, deadline: Deadline) {
+        if deadline.word() < self.awaited.load(Ordering::SeqCst) && self.garbage_share < 1.0 {
+            self.start_thread();
+        }
+    }
+
+    /// The first deadline, if this store is to act on it. A backup stays as it was made.
+    fn first_expiry(&self) -> Option<(Deadline, Listed)> {
+        let may_change = !self.folder.state().backup && self.folder.check_writable().is_ok();
+        self.catalog.first_expiry().filter(|_| may_change)
+    }
+
+    /// Deletes what has expired, a segment at a time, for as long as `goes_on` says after each.
+    pub(super) fn drop_expired(&self, goes_on: impl Fn() -> bool) -> Result<()> {
+        let now = Deadline::now();
+        let next = || self.first_expiry().filter(|(deadline, _)| *deadline <= now);
+        // Writers may add values that have expired already, so there has to be an end.
+        let most = next().map_or(0, |_| self.catalog.listed().len() + 1);
+        for _ in 0..most {
+            let rewriter = self.rewriter.lock();
+            let Some((_, segment)) = next() else { break };
+            match rewriter.drop_expired(segment.id, now) {
+                Err(error @ Error::Damaged(_)) => self.note_failure(&[segment], &error),
+                dropped => dropped?,
+            }
+            drop(rewriter);
+            if !goes_on() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// For the thread. Returns when it may do so again.
+    fn drop_expired_in_background(&self) -> Instant {
+        let start = Instant::now();
+        match self.drop_expired(|| !self.schedule.lock().closed) {
+            Ok(()) => Instant::now() + (start.elapsed() * 2 * REST).max(SHORTEST_EXPIRY_REST),
+            Err(error) => {
+                self.note_failure(&[], &error);
+                Instant::now() + LONGEST_WAIT
+            }
+        }
+    }
+
     /// Gives whether the thread runs.
     fn start_thread(self: &Arc<Self>) -> bool {
         let mut schedule = self.schedule.lock();
@@ -176,29 +247,45 @@ impl Compactor {
             schedule.thread =
                 sys::spawn(self.folder.path(), "lanetrie-compact", move || this.run()).ok();
             schedule.running = schedule.thread.is_some();
+        } else if self.awaited.load(Ordering::SeqCst) != u64::MAX {
+            self.wake.notify_all();
         }
         schedule.running
     }
 
     fn run(&self) {
-        let mut schedule = self.schedule.lock();
+        let (mut schedule, mut expires_from) = (self.schedule.lock(), Instant::now());
+        let first_expiry =
+            || self.first_expiry().filter(|_| self.garbage_share < 1.0).map(|it| it.0);
         loop {
             if let Some(until) = schedule.rests_until.take()
                 && !schedule.closed
                 && self.policy().can_wait(self.catalog.compactable_totals())
             {
-                self.closing.wait_until(&mut schedule, until);
+                self.wake.wait_until(&mut schedule, until);
             }
             let start = Instant::now();
-            MutexGuard::unlocked(&mut schedule, || self.compact_if_due());
+            MutexGuard::unlocked(&mut schedule, || {
+                if start >= expires_from && first_expiry().is_some_and(|it| it <= Deadline::now()) {
+                    expires_from = self.drop_expired_in_background();
+                }
+                self.compact_if_due();
+            });
             schedule.rests_until =
                 Some(Instant::now() + (start.elapsed() * REST).min(LONGEST_REST));
             // Under the lock, so that a writer either finds the thread running and its garbage is
             // seen here, or starts another.
-            if schedule.closed || self.need() == Need::None {
+            if !schedule.closed && self.need() != Need::None {
+                continue;
+            }
+            let Some(deadline) = first_expiry().filter(|_| !schedule.closed) else {
                 schedule.running = false;
                 return;
-            }
+            };
+            let until = expires_from.max(Instant::now() + deadline.remaining().min(LONGEST_WAIT));
+            self.awaited.store(deadline.word(), Ordering::SeqCst);
+            self.wake.wait_until(&mut schedule, until);
+            self.awaited.store(u64::MAX, Ordering::SeqCst);
         }
     }
 
@@ -206,7 +293,7 @@ impl Compactor {
     pub(super) fn stop(&self) {
         let mut schedule = self.schedule.lock();
         schedule.closed = true;
-        self.closing.notify_all();
+        self.wake.notify_all();
         if let Some(thread) = schedule.thread.take() {
             drop(schedule);
             let _ = thread.join();
@@ -248,7 +335,7 @@ impl Compactor {
         gained && result.is_ok()
     }
 
-    fn note_failure(&self, round: &[Listed], error: &Error) {
+    pub(super) fn note_failure(&self, round: &[Listed], error: &Error) {
         if let Error::Damaged(damage) = error {
             // If the damage is in none of them, it is in something that they all need.
             let is_hit = |it: &Listed| self.folder.path_of(it.id.name()) == damage.path;

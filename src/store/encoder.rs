@@ -4,6 +4,7 @@ use std::io::Read;
 use std::sync::Arc;
 
 use super::blob::BlobWriter;
+use super::cache::Cache;
 use super::catalog::Catalog;
 use super::codec::{Trainer, compress};
 use super::files::Drafts;
@@ -13,6 +14,11 @@ use super::view::View;
 use crate::error::{Error, Result};
 use crate::options::{Compression, Options};
 
+/// What a record takes besides its key and value, in its segment and in the trie.
+const OVERHEAD: u64 = 96;
+/// A cache reads so much of a stream before it evicts for it, as it may yet be too large.
+const LOOK_AHEAD: u64 = 32 << 20;
+
 #[derive(Debug)]
 pub(super) struct Encoder {
     view: Arc<View>,
@@ -21,6 +27,7 @@ pub(super) struct Encoder {
     compression: Compression,
     blob_size: usize,
     trainer: Trainer,
+    cache: Option<Cache>,
 }
 
 impl Encoder {
@@ -28,6 +35,7 @@ impl Encoder {
         view: &Arc<View>,
         catalog: &Arc<Catalog>,
         reserve: &Arc<Reserve>,
+        cache: Option<Cache>,
         options: &Options,
     ) -> Self {
         Self {
@@ -37,12 +45,54 @@ impl Encoder {
             compression: options.compression,
             blob_size: 1 << (options.segment_size / 4).min(1 << 20).ilog2(),
             trainer: Trainer::default(),
+            cache,
         }
     }
 
     /// Values from this size on get a file of their own.
     pub(super) fn blob_size(&self) -> usize {
         self.blob_size
+    }
+
+    /// Fails if the store is a cache that cannot hold so many bytes at once.
+    #[inline]
+    pub(super) fn check_fits(&self, bytes: u64) -> Result<()> {
+        let Some(cache) = &self.cache else { return Ok(()) };
+        Error::check_size("a write to a cache of this `max_bytes`", bytes, cache.limit())
+    }
+
+    /// In a cache, evicts until there is room for `bytes` more.
+    #[inline]
+    pub(super) fn make_room(&self, bytes: u64, drafts: &mut Drafts) -> Result<()> {
+        let Some(cache) = &self.cache else { return Ok(()) };
+        drafts.claim(bytes);
+        cache.make_room(bytes)
+    }
+
+    /// The body that gives `key` a value, or takes it away.
+    #[inline]
+    pub(super) fn encode_change<'a>(
+        &self,
+        key: &[u8],
+        value: Option<&'a [u8]>,
+        drafts: &mut Drafts,
+    ) -> Result<Body<'a>> {
+        let Some(value) = value else {
+            // A delete works even where an eviction does not, as on a full disk.
+            let _ = self.make_room(key.len() as u64 + OVERHEAD / 3, drafts);
+            return Ok(Body::TOMBSTONE);
+        };
+        let body = self.encode(value, drafts)?;
+        self.make_room(key.len() as u64, drafts).map(|()| body)
+    }
+
+    /// Only the last call may give anything but whole pieces.
+    fn write_blob(&self, blob: &mut BlobWriter, bytes: &[u8], drafts: &mut Drafts) -> Result<()> {
+        self.check_fits(blob.value_len() + bytes.len() as u64)?;
+        for piece in bytes.chunks(blob.piece_len()) {
+            blob.write(piece, |stored_len| self.make_room(stored_len + OVERHEAD, drafts))?;
+        }
+        Ok(())
     }
 
     /// A blob must not take the room that deletes have been given.
@@ -54,7 +104,7 @@ impl Encoder {
     pub(super) fn encode<'a>(&self, value: &'a [u8], drafts: &mut Drafts) -> Result<Body<'a>> {
         if value.len() >= self.blob_size() {
             let mut blob = self.begin_blob(drafts)?;
-            blob.write(value)?;
+            self.write_blob(&mut blob, value, drafts)?;
             return blob.finish(self.view.folder());
         }
         if self.view.dictionary()?.is_none()
@@ -64,7 +114,8 @@ impl Encoder {
             self.catalog.set_dictionary(&trained)?;
             self.view.use_dictionary(&trained);
         }
-        Ok(compress(value, self.compression, self.view.dictionary()?))
+        let body = compress(value, self.compression, self.view.dictionary()?);
+        self.make_room(body.bytes.len() as u64 + OVERHEAD, drafts).map(|()| body)
     }
 
     /// Encodes all that `source` gives, in bounded memory, and shows it to `inspect` on the way.
@@ -83,16 +134,17 @@ impl Encoder {
             Ok::<_, Error>(buffer.len() == len)
         };
         let mut buffer = Vec::with_capacity(4096);
-        if !fill(&mut buffer, self.blob_size())? {
-            let Body { form, bytes } = self.encode(&buffer, drafts)?;
+        let look_ahead = self.cache.as_ref().map_or(1, |cache| LOOK_AHEAD.min(cache.limit() + 1));
+        if !fill(&mut buffer, (look_ahead as usize).next_multiple_of(self.blob_size()))? {
+            let Body { form, bytes, .. } = self.encode(&buffer, drafts)?;
             let bytes = if form == Form::Plain { buffer } else { bytes.into_owned() };
-            return Ok(Body { form, bytes: bytes.into() });
+            return Ok(Body::owned(form, bytes));
         }
         let mut blob = self.begin_blob(drafts)?;
-        blob.write(&buffer)?;
+        self.write_blob(&mut blob, &buffer, drafts)?;
         loop {
             let more = fill(&mut buffer, blob.piece_len())?;
-            blob.write(&buffer)?;
+            self.write_blob(&mut blob, &buffer, drafts)?;
             if !more {
                 return blob.finish(self.view.folder());
             }

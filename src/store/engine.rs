@@ -52,6 +52,9 @@ pub(super) struct Engine {
 impl Engine {
     pub(super) fn open(dir: Dir, kind: Kind, intent: Intent, options: &Options) -> Result<Self> {
         let folder = Folder::open(dir, Schema::sized(kind, 0, 0), intent, options.budget())?;
+        let is_for_use = matches!(intent, Intent::Create | Intent::Write);
+        let options = &options.for_store(is_for_use && kind != Kind::ObjectStore);
+        let folder = folder.with_size_limit(options.max_bytes);
         let view = Arc::new(View::new(folder.into(), options));
         let (writer, recovery) = match intent {
             Intent::Read => recover::open_reader(&view).map(|()| (None, None))?,
@@ -60,15 +63,20 @@ impl Engine {
             }
             _ => recover::open_writer(&view, options).map(|(writer, done)| (Some(writer), done))?,
         };
-        if let Some(writer) =
-            writer.as_ref().filter(|_| matches!(intent, Intent::Create | Intent::Write))
-        {
+        if let Some(writer) = writer.as_ref().filter(|_| is_for_use) {
             writer.reserve.provide();
         }
         if let Some(writer) = &writer {
             view.keys().start_sweeping(Arc::downgrade(&writer.checkpointer) as _);
         }
         view.folder().announce()?;
+        if let Some(writer) = writer.as_ref().filter(|_| is_for_use) {
+            // A cache must open on a full disk too. The first put tries again, and reports the error.
+            let _ = writer.encoder.make_room(0, &mut writer.files.drafts());
+            if let Some((deadline, _)) = writer.catalog.first_expiry() {
+                writer.compactor.expect_expiry(deadline);
+            }
+        }
         Ok(Self { view, writer, options: options.clone(), recovery })
     }
 
@@ -213,7 +221,7 @@ macro_rules! store_methods {
 
         crate::durable::common_methods!();
 
-        /// Frees the space of all that was overwritten or deleted, while reads and writes go on.
+        /// Frees the space of all that was overwritten, deleted or has expired, while reads and writes go on.
         ///
         /// It takes a few segments at a time, so it needs spare disk for about one. Blobs are
         /// never copied. This also happens by itself; see
@@ -223,13 +231,13 @@ macro_rules! store_methods {
         ///
         /// [`Damaged`](crate::Error::Damaged) if a record that must be moved is. Nothing is lost.
         pub fn compact(&self) -> crate::Result<crate::Compaction> {
-            self.engine.writer()?.compactor.compact(None)
+            self.engine.writer()?.compact(None)
         }
 
         /// As [`compact`](Self::compact), for the segments with the most garbage, until their
         /// live data would pass `bytes`. It takes at least one, if any has garbage.
         pub fn compact_part(&self, bytes: u64) -> crate::Result<crate::Compaction> {
-            self.engine.writer()?.compactor.compact(Some(bytes))
+            self.engine.writer()?.compact(Some(bytes))
         }
 
         /// Takes over the compaction of a backup, so that the work can be done elsewhere: make a

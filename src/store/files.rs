@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 use std::io::ErrorKind::PermissionDenied;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
@@ -15,13 +16,15 @@ pub(super) struct Files {
     folder: Arc<Folder>,
     segments: Arc<Segments>,
     lists: Mutex<Lists>,
+    /// In a cache: the bytes of the writes that are under way.
+    claimed: AtomicU64,
 }
 
 #[derive(Debug, Default)]
 struct Lists {
     /// All such files. A close removes those that are left.
     unlisted: HashSet<FileName>,
-    /// The backups that are reading files by name.
+    /// The backups and snapshots that are reading files by name.
     pins: BTreeSet<PinId>,
     pins_made: u64,
     /// Obsolete files, each with the number of pins that had been made when it became so.
@@ -40,6 +43,7 @@ struct PinId {
 pub(super) struct Drafts<'a> {
     files: &'a Files,
     names: Vec<FileName>,
+    claimed: u64,
 }
 
 /// Keeps all files that are live now until it is dropped.
@@ -47,11 +51,20 @@ pub(super) struct Pin<'a>(&'a Files, PinId);
 
 impl Files {
     pub(super) fn new(folder: &Arc<Folder>, segments: &Arc<Segments>) -> Self {
-        Self { folder: folder.clone(), segments: segments.clone(), lists: Mutex::default() }
+        Self {
+            folder: folder.clone(),
+            segments: segments.clone(),
+            lists: Mutex::default(),
+            claimed: 0.into(),
+        }
+    }
+
+    pub(super) fn claimed(&self) -> u64 {
+        self.claimed.load(Ordering::Acquire)
     }
 
     pub(super) fn drafts(&self) -> Drafts<'_> {
-        Drafts { files: self, names: Vec::new() }
+        Drafts { files: self, names: Vec::new(), claimed: 0 }
     }
 
     /// `last_segment` is asked under the lock, so that nothing is retired in between.
@@ -126,6 +139,21 @@ impl Drafts<'_> {
 
     pub(super) fn absorb(&mut self, other: &mut Self) {
         self.names.append(&mut other.names);
+        self.claimed += std::mem::take(&mut other.claimed);
+    }
+
+    /// Counts `bytes` as about to be written, until this is dropped.
+    pub(super) fn claim(&mut self, bytes: u64) {
+        self.claimed += bytes;
+        self.files.claimed.fetch_add(bytes, Ordering::AcqRel);
+    }
+
+    pub(super) fn claimed(&self) -> u64 {
+        self.claimed
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.names.is_empty() && self.claimed == 0
     }
 
     pub(super) fn keep(&mut self) {
@@ -141,6 +169,15 @@ impl Drop for Drafts<'_> {
         if !self.names.is_empty() && self.files.folder.dir().is_in_own_process() {
             let _ = self.files.remove(&self.names);
         }
+        if self.claimed > 0 {
+            self.files.claimed.fetch_sub(self.claimed, Ordering::AcqRel);
+        }
+    }
+}
+
+impl Pin<'_> {
+    pub(super) fn last_segment(&self) -> u64 {
+        self.1.last_segment
     }
 }
 

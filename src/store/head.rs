@@ -211,8 +211,10 @@ impl HeadGuard<'_> {
     fn active_for(&mut self, len: u64) -> Result<&mut Active> {
         let Head { view, catalog, files, reserve, .. } = self.head;
         // Blobs count too, so that a compaction never has too many in one segment to pick from.
+        // A cache evicts a segment at a time.
+        let with_blobs = if view.folder().size_limit().is_some() { 1 } else { 8 };
         let is_full = |it: &Active| {
-            it.weight > reserve.largest_segment() * 8
+            it.weight > reserve.largest_segment() * with_blobs
                 || it.writer.appender.is_full_for(len, reserve.segment_size())
         };
         if self.active.as_ref().is_some_and(is_full) {

@@ -10,13 +10,14 @@
 
 use std::sync::{Arc, Weak};
 
+use super::notes::{OpenNotes, Turn};
 use crate::error::{Error, Result};
 use crate::folder::{Folder, State};
 use crate::mapped::{Fixed, Owner, Reuse, Seeds, TrieStats, TypedTrie};
 use crate::report::Report;
 
 /// A key's hash. Keys with the same one are told apart by reading them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Fingerprint(pub(super) [u8; 8]);
 
 impl Fingerprint {
@@ -94,11 +95,17 @@ pub(super) enum Lookup {
 pub(super) struct Keys {
     trie: TypedTrie<Fixed<Fingerprint, u64>>,
     folder: Arc<Folder>,
+    snapshots: OpenNotes,
 }
 
 impl Keys {
     pub(super) fn new(folder: &Arc<Folder>) -> Self {
-        Self { trie: TypedTrie::new(folder, Fixed::new(), Reuse::AtOnce), folder: folder.clone() }
+        let trie = TypedTrie::new(folder, Fixed::new(), Reuse::AtOnce);
+        Self { trie, folder: folder.clone(), snapshots: OpenNotes::default() }
+    }
+
+    pub(super) fn snapshots(&self) -> &OpenNotes {
+        &self.snapshots
     }
 
     /// For a reader.
@@ -214,7 +221,16 @@ impl Keys {
 
     /// Each fingerprint once, in no useful order.
     pub(super) fn fingerprints(&self) -> impl Iterator<Item = Result<Fingerprint>> {
-        self.trie.keys().map(|key| key.map(|key| Fingerprint(bytemuck::pod_read_unaligned(&key))))
+        self.trie.keys_as(|key| Fingerprint(bytemuck::pod_read_unaligned(key)))
+    }
+
+    pub(super) fn turn_of(&self, fingerprint: Fingerprint) -> Turn {
+        (self.trie.seeds().hash(&fingerprint.0).route(), fingerprint)
+    }
+
+    /// Each fingerprint once, in the order of their turns.
+    pub(super) fn turns(&self) -> impl Iterator<Item = Result<Turn>> {
+        self.trie.keys_as(|key| self.turn_of(Fingerprint(bytemuck::pod_read_unaligned(key))))
     }
 
     /// All entries, in no useful order.
@@ -290,6 +306,7 @@ impl Keys {
         old: Option<Location>,
         new: Option<Location>,
     ) -> Result<()> {
+        self.snapshots.before_change(self, fingerprint, [old, new])?;
         let [old, new] = [old, new].map(|location| location.map(|at| at.word().to_le_bytes()));
         let [old, new] = [&old, &new].map(|word| word.as_ref().map(<[u8; 8]>::as_slice));
         self.trie.replace(&fingerprint.0, old, new)
@@ -302,6 +319,7 @@ impl Keys {
         from: Location,
         to: Location,
     ) -> Result<()> {
+        self.snapshots.before_change(self, fingerprint, [Some(from), Some(to)])?;
         let [from, to] = [from, to].map(|at| at.word().to_le_bytes());
         self.trie.replace_in_place(&fingerprint.0, &from, &to)
     }

@@ -1,11 +1,15 @@
 //! [`KvStore`]: byte keys and values.
 
+use std::time::{Duration, SystemTime};
+
 use super::atomic::Batch;
 use super::batch::{MAX_KEY, MAX_VALUE, WriteBatch, check_sizes};
 use super::changes::Changes;
 use super::engine::{Engine, store_methods};
+use super::expiry::Deadline;
 use super::keys::Location;
-use super::record::Body;
+use super::snapshot::Snapshot;
+use super::view::View;
 use crate::durable::{Handle, impl_store};
 use crate::error::Result;
 use crate::mapped::FLIGHT;
@@ -49,7 +53,39 @@ impl KvStore {
     /// [`TooLarge`](crate::Error::TooLarge) beyond the limits, and [`Io`](crate::Error::Io) if the disk is full
     /// or fails. Then the key is as it was, unless what failed was the sync.
     pub fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
-        self.write_if(key, Some(value), || Ok(true)).map(drop)
+        self.write_if(key, Some(value), None, || Ok(true)).map(drop)
+    }
+
+    /// As [`put`](Self::put), for a value that expires `after` so long. From then on the key is absent
+    /// for every reader. Any later write to the key replaces the deadline too.
+    ///
+    /// The deadline is a time on the system's clock, to the millisecond, and is stored with the value.
+    /// So it passes while the store is closed, and holds in backups and dumps. A writer's handle soon
+    /// drops an expired key in the background, unless [`garbage_share`](crate::Options::garbage_share) is
+    /// 1, and so does [`compact`](Self::compact). Until then [`len`](Self::len) counts it.
+    ///
+    /// A clock that jumps ahead expires keys early, and those that are dropped stay so. One that jumps
+    /// back shows expired keys again that have not been dropped yet.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # let dir = tempfile::tempdir()?;
+    /// let store = lanetrie::KvStore::open(&dir)?;
+    /// store.put_expiring(b"session", b"token", Duration::from_secs(3600))?;
+    /// store.put_expiring(b"code", b"4711", Duration::ZERO)?;
+    /// assert!(store.contains_key(b"session")? && !store.contains_key(b"code")?);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Those of [`put`](Self::put).
+    pub fn put_expiring(&self, key: &[u8], value: &[u8], after: Duration) -> Result<()> {
+        self.write_if(key, Some(value), Some(Deadline::after(after)), || Ok(true)).map(drop)
+    }
+
+    pub(crate) fn put_until(&self, key: &[u8], value: &[u8], time: SystemTime) -> Result<()> {
+        self.write_if(key, Some(value), Some(Deadline::at(time)), || Ok(true)).map(drop)
     }
 
     /// Puts or deletes if `may_write`, which runs under the head's lock, says so.
@@ -58,25 +94,29 @@ impl KvStore {
         &self,
         key: &[u8],
         value: Option<&[u8]>,
+        expires: Option<Deadline>,
         may_write: impl Fn() -> Result<bool>,
     ) -> Result<bool> {
         check_sizes(key, value.unwrap_or_default())?;
         let writer = self.engine.writer()?;
         let mut drafts = writer.files.drafts();
-        let body =
-            value.map_or(Ok(Body::TOMBSTONE), |it| writer.encoder.encode(it, &mut drafts))?;
+        let mut body = writer.encoder.encode_change(key, value, &mut drafts)?;
+        body.expires = expires;
         let changes = Changes::one(writer.view.keys(), key, &body);
         let written = writer.retrying(value.is_none(), || {
             let mut head = writer.head.lock();
             if may_write()? { head.commit(&changes, &mut drafts).map(|()| true) } else { Ok(false) }
         })?;
+        if let Some(deadline) = expires {
+            writer.compactor.expect_expiry(deadline);
+        }
         if written { self.engine.after_writing(1).map(|()| true) } else { Ok(false) }
     }
 
     /// The value of `key`, and where its record lies.
     fn get_located(&self, key: &[u8]) -> Result<Option<(Value, Location)>> {
         let view = self.engine.view()?;
-        view.find(key, |stored| Ok((view.reader(stored)?.into_value()?, stored.location())))
+        view.find(key, |stored| Ok((view.value(stored)?, stored.location())))
     }
 
     /// Whether `key` has the value that was `seen`. Only one that has moved is read again.
@@ -100,7 +140,7 @@ impl KvStore {
             // The thread that deleted it may not have synced that yet.
             return self.engine.after_writing(1).map(|()| true);
         }
-        self.write_if(key, new, || self.still_has(key, seen))
+        self.write_if(key, new, None, || self.still_has(key, seen))
     }
 
     /// Gives `key` the value `new` if it has the value `expected`, in one step, and says whether it
@@ -163,10 +203,12 @@ impl KvStore {
     pub fn apply(&self, batch: &Batch) -> Result<()> {
         let writer = self.engine.writer()?;
         batch.writes().try_for_each(|(key, value)| check_sizes(key, value.unwrap_or_default()))?;
+        writer
+            .encoder
+            .check_fits(batch.writes().filter_map(|it| it.1).map(|it| it.len() as u64).sum())?;
         let (mut changes, mut drafts) = (Changes::default(), writer.files.drafts());
         for (key, value) in batch.writes() {
-            let body =
-                value.map_or(Ok(Body::TOMBSTONE), |it| writer.encoder.encode(it, &mut drafts))?;
+            let body = writer.encoder.encode_change(key, value, &mut drafts)?;
             changes.push(writer.view.keys(), key, &body);
         }
         writer.retrying(changes.put_bytes() == 0, || {
@@ -185,9 +227,9 @@ impl KvStore {
     /// Those of [`get`](Self::get) and [`delete`](Self::delete). It is not atomic: after an error or a
     /// crash, some of the keys may be gone.
     pub fn retain(&self, mut keep: impl FnMut(&[u8], &[u8]) -> bool) -> Result<u64> {
-        let all = self.engine.each(|view, stored| {
-            Ok((stored.key.to_vec(), view.reader(stored)?.into_value()?, stored.location()))
-        });
+        let all = self
+            .engine
+            .each(|view, stored| Ok((stored.key.to_vec(), view.value(stored)?, stored.location())));
         // A value may be large, so its hash stands in for it until it is deleted.
         let unwanted = all.filter_map(|found| match found {
             Ok((key, value, _)) if keep(&key, &value) => None,
@@ -213,7 +255,7 @@ impl KvStore {
     /// [`Damaged`](crate::Error::Damaged) if the search or the value meets damage.
     pub fn get(&self, key: &[u8]) -> Result<Option<Value>> {
         let view = self.engine.view()?;
-        view.find(key, |stored| view.reader(stored)?.into_value())
+        view.find(key, |stored| view.value(stored))
     }
 
     /// The value of each of `keys`, in their order. From a few dozen keys on this is faster than a
@@ -227,7 +269,7 @@ impl KvStore {
         for flight in keys.chunks(FLIGHT) {
             view.prefetch(flight);
             for key in flight {
-                values.push(view.find(key.as_ref(), |stored| view.reader(stored)?.into_value())?);
+                values.push(view.find(key.as_ref(), |stored| view.value(stored))?);
             }
         }
         Ok(values)
@@ -251,12 +293,28 @@ impl KvStore {
     /// All keys and values, in no useful order.
     ///
     /// Each key that is there throughout comes exactly once, with the value that it has at that
-    /// moment: this is no snapshot. No lock is held, so the loop may write. A damaged place comes
+    /// moment: this is no [`snapshot`](Self::snapshot). No lock is held, so the loop may write. A damaged place comes
     /// as an error, and the iteration goes on past it.
     pub fn iter(&self) -> impl Iterator<Item = Result<(Value, Value)>> + '_ {
-        self.engine.each(|view, stored| {
-            Ok((Value::mapped(stored.segment, stored.key), view.reader(stored)?.into_value()?))
-        })
+        self.engine.each(View::pair)
+    }
+
+    pub(crate) fn iter_with_deadlines(
+        &self,
+    ) -> impl Iterator<Item = Result<((Value, Value), Option<SystemTime>)>> + '_ {
+        self.engine
+            .each(|view, stored| Ok((view.pair(stored)?, stored.body.expires.map(Deadline::time))))
+    }
+
+    /// The store as it is now, to read while writes go on. Its cost does not depend on the store's size,
+    /// but it waits for a write that is being made.
+    ///
+    /// # Errors
+    ///
+    /// [`ReadOnly`](crate::Error::ReadOnly) for a read-only handle: only the writer's can keep what a
+    /// snapshot needs. A reader can make a [`backup`](Self::backup) instead.
+    pub fn snapshot(&self) -> Result<Snapshot<'_>> {
+        Snapshot::take(&self.engine)
     }
 
     /// Each key with the size of its value, as [`iter`](Self::iter) would meet them.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::expiry::Deadline;
 use super::usage::{Place, Usage};
 use crate::folder::{Epoch, FileName, Progress, Role, State, Version, checksum};
 
@@ -140,6 +141,7 @@ impl Edit {
                 usage.tombstones,
             ]);
             words.extend([place.0, usage.first_death.map_or(u64::MAX, |place| place.0)]);
+            words.push(usage.first_expiry.map_or(0, Deadline::word));
         }
         [bytemuck::cast_slice(&words), &self.dictionary[..]].concat()
     }
@@ -169,7 +171,9 @@ impl Edit {
                     (Place(word()?), Some(word()?).filter(|it| *it != u64::MAX).map(Place))
                 }
             };
-            let usage = Usage { bytes, dead, tombstones, first_death };
+            let first_expiry =
+                if version == Version::Two { Deadline::from_word(word()?) } else { None };
+            let usage = Usage { bytes, dead, tombstones, first_death, first_expiry };
             edit.summary.next_place = edit.summary.next_place.max(Place(place.0.checked_add(1)?));
             edit.listed.push(Listed { id, place, usage });
         }
@@ -236,7 +240,7 @@ impl Manifest {
 
     /// About the length of its file.
     pub(super) fn len(&self) -> u64 {
-        (200 + 2 * 56 * self.order.len() + self.dictionary.len()) as u64
+        (200 + 2 * 64 * self.order.len() + self.dictionary.len()) as u64
     }
 
     pub(super) fn apply(&mut self, edit: &Edit) {

@@ -10,9 +10,11 @@
 //! | `keys`, `view`, `source` | Reading. A read-only handle has nothing else. |
 //! | `catalog`, `files`, `reserve`, `head`, `encoder` | The parts of a `writer`, each with its own lock |
 //! | `policy`, `rewrite`, `compactor` | Compaction: which segments, how, and when |
+//! | `expiry`, `marks`, `cache`, `cull` | Dropping keys that have expired, or for which there is no room |
+//! | `snapshot`, `notes` | The store as it was |
 //! | `checkpoint`, `replay`, `recover`, `repair`, `verify`, `backup` | Work on a whole store |
 //!
-//! Locks are taken in the order compactor, head, reserve, catalog.
+//! Locks are taken in the order cache, compactor, head, reserve, catalog.
 
 mod age;
 mod apply;
@@ -21,20 +23,25 @@ mod audit;
 mod backup;
 mod batch;
 mod blob;
+mod cache;
 mod catalog;
 mod changes;
 mod checkpoint;
 mod codec;
 mod compactor;
 mod content;
+mod cull;
 mod current;
 mod encoder;
 mod engine;
+mod expiry;
 mod files;
 mod head;
 mod keys;
 mod kv;
 mod manifest;
+mod marks;
+mod notes;
 mod objects;
 mod policy;
 mod reader;
@@ -46,6 +53,7 @@ mod repair;
 mod replay;
 mod reserve;
 mod rewrite;
+mod snapshot;
 mod source;
 mod stored;
 mod table;
@@ -63,3 +71,4 @@ pub use objects::ObjectStore;
 pub use reader::Reader;
 pub use recent::KeptPuts;
 pub use rewrite::Compaction;
+pub use snapshot::Snapshot;

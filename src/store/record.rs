@@ -1,10 +1,15 @@
 //! What a frame's payload holds.
 //!
 //! ```text
-//! form u8 | key length varint | key | body
+//! form u8 | key length varint | key | if the form has its top bit set: deadline u64 | body
 //! ```
 
 use std::borrow::Cow;
+
+use super::expiry::Deadline;
+
+/// In the form's byte: a deadline follows the key.
+const EXPIRES: u8 = 0x80;
 
 /// What kind of body a record has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,18 +49,23 @@ pub(super) struct BlobRef {
 pub(super) struct Body<'a> {
     pub(super) form: Form,
     pub(super) bytes: Cow<'a, [u8]>,
+    pub(super) expires: Option<Deadline>,
 }
 
 impl<'a> Body<'a> {
     pub(super) const TOMBSTONE: Self = Self::new(Form::Tombstone, &[]);
 
     pub(super) const fn new(form: Form, bytes: &'a [u8]) -> Self {
-        Self { form, bytes: Cow::Borrowed(bytes) }
+        Self { form, bytes: Cow::Borrowed(bytes), expires: None }
+    }
+
+    pub(super) fn owned(form: Form, bytes: Vec<u8>) -> Self {
+        Self { form, bytes: bytes.into(), expires: None }
     }
 
     pub(super) fn of_blob(blob: BlobRef) -> Self {
         let words = [blob.number, blob.file_len, blob.value_len];
-        Self { form: Form::Blob, bytes: bytemuck::cast_slice(&words).to_vec().into() }
+        Self::owned(Form::Blob, bytemuck::cast_slice(&words).to_vec())
     }
 
     pub(super) fn blob(&self) -> Option<BlobRef> {
@@ -75,9 +85,12 @@ impl<'a> Body<'a> {
 
     /// Adds the payload with this body and `key` to `out`.
     pub(super) fn write(&self, key: &[u8], out: &mut Vec<u8>) {
-        out.push(self.form as u8);
+        out.push(self.form as u8 | if self.expires.is_some() { EXPIRES } else { 0 });
         put_varint(key.len(), out);
         out.extend_from_slice(key);
+        if let Some(deadline) = self.expires {
+            out.extend_from_slice(&deadline.word().to_le_bytes());
+        }
         out.extend_from_slice(&self.bytes);
     }
 
@@ -87,7 +100,12 @@ impl<'a> Body<'a> {
         let (form, rest) = payload.split_first()?;
         let (key_len, rest) = take_varint(rest)?;
         let (key, bytes) = rest.split_at_checked(key_len)?;
-        Some((key, Self::new(Form::from_byte(*form)?, bytes)))
+        if form & EXPIRES == 0 {
+            return Some((key, Self::new(Form::from_byte(*form)?, bytes)));
+        }
+        let (deadline, bytes) = bytes.split_first_chunk()?;
+        let expires = Some(Deadline::from_word(u64::from_le_bytes(*deadline))?);
+        Some((key, Self { expires, ..Self::new(Form::from_byte(form & !EXPIRES)?, bytes) }))
     }
 }
 

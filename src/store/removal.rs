@@ -12,7 +12,7 @@ use crate::report::Report;
 
 /// A `retain` deletes this many keys at once. Other writers wait for so long, and a full disk must
 /// have room for so many tombstones.
-const GROUP: usize = 256;
+pub(super) const GROUP: usize = 256;
 
 impl Writer {
     /// Deletes those of `keys` that are there and that `may_go` accepts by their position, all or
@@ -23,19 +23,26 @@ impl Writer {
         may_go: impl Fn(usize) -> Result<bool>,
     ) -> Result<u64> {
         self.view.folder().check_writable()?;
+        let mut drafts = self.files.drafts();
+        for key in keys {
+            self.encoder.encode_change(key, None, &mut drafts)?;
+        }
         self.making_room(|| {
-            let (mut head, mut changes, mut seen) =
-                (self.head.lock(), Changes::default(), HashSet::new());
+            let (mut head, mut changes, mut seen, mut found) =
+                (self.head.lock(), Changes::default(), HashSet::new(), 0);
             for (index, key) in keys.iter().enumerate() {
-                // A damaged record can be deleted too.
-                if Report::default().note(self.view.contains(key))?.unwrap_or(true)
+                // A damaged record can be deleted too. One that has expired must not outlast its
+                // delete, as a clock that is set back would show it again.
+                let record = Report::default().note(self.view.has_record(key))?;
+                if let Some(is_fresh) = record.unwrap_or(Some(true))
                     && (keys.len() == 1 || seen.insert(key))
                     && may_go(index)?
                 {
                     changes.push(self.view.keys(), key, &Body::TOMBSTONE);
+                    found += u64::from(is_fresh);
                 }
             }
-            head.commit(&changes, &mut self.files.drafts()).map(|()| changes.count())
+            head.commit(&changes, &mut drafts).map(|()| found)
         })
     }
 }

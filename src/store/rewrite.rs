@@ -41,10 +41,10 @@ pub struct Compaction {
 
 #[derive(Debug)]
 pub(super) struct Rewriter {
-    view: Arc<View>,
-    catalog: Arc<Catalog>,
-    files: Arc<Files>,
-    head: Arc<Head>,
+    pub(super) view: Arc<View>,
+    pub(super) catalog: Arc<Catalog>,
+    pub(super) files: Arc<Files>,
+    pub(super) head: Arc<Head>,
     on_damage: OnDamage,
 }
 
@@ -111,7 +111,7 @@ impl Rewriter {
                     // One is enough for a key, as all will lie in one place.
                     let first = *kept_tombstones.entry(row.fingerprint).or_insert(location);
                     let is_twin = first != location && stored(first)?.key == key;
-                    !is_twin && !view.contains(key)?
+                    !is_twin && view.has_record(key)?.is_none()
                 }
                 _ => view.keys().all(row.fingerprint)?.contains(&location),
             };

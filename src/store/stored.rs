@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::codec::{Dictionary, decompress};
+use super::expiry::Deadline;
 use super::keys::{Fingerprint, Location};
 use super::record::{Body, Form};
 use super::table::Row;
@@ -28,6 +29,20 @@ impl<'a> Stored<'a> {
 
     pub(super) fn location(&self) -> Location {
         Location::new(self.segment.name.number, self.offset)
+    }
+
+    /// What `open` gives, unless the value has expired by `now`.
+    #[inline]
+    pub(super) fn unless_expired<T>(
+        &self,
+        now: impl FnOnce() -> Deadline,
+        open: impl FnOnce() -> Result<T>,
+    ) -> Result<Option<T>> {
+        if self.body.expires.is_some_and(|deadline| deadline <= now()) {
+            Ok(None)
+        } else {
+            open().map(Some)
+        }
     }
 
     pub(super) fn damage(&self) -> Error {

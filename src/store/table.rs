@@ -4,6 +4,7 @@
 //! ```text
 //! table:  next object id u64 | row | row | ...
 //! row:    fingerprint u64 | frame length << 2 | kind, u32 | for a blob: its number and length, u64
+//!         | for a value or blob whose u32 has its top bit set: deadline u64
 //! ```
 
 use std::borrow::Cow;
@@ -11,6 +12,7 @@ use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 
+use super::expiry::Deadline;
 use super::keys::{Fingerprint, Keys, Location};
 use super::record::{Body, Form};
 use crate::error::{Error, Flaw, Result};
@@ -36,10 +38,12 @@ pub(super) struct Row {
     pub(super) fingerprint: Fingerprint,
     pub(super) frame_len: u32,
     pub(super) kind: RowKind,
+    pub(super) expires: Option<Deadline>,
 }
 
 impl Row {
-    const LONGEST: u32 = u32::MAX >> 2;
+    const LONGEST: u32 = u32::MAX >> 3;
+    const EXPIRES: u32 = 1 << 31;
 
     pub(super) fn new(fingerprint: Fingerprint, body: &Body, frame_len: u64) -> Self {
         let kind = match (body.form, body.blob()) {
@@ -48,7 +52,7 @@ impl Row {
             (_, Some(blob)) => RowKind::Blob { number: blob.number, file_len: blob.file_len },
             _ => RowKind::Value,
         };
-        Self { fingerprint, frame_len: frame_len as u32, kind }
+        Self { fingerprint, frame_len: frame_len as u32, kind, expires: body.expires }
     }
 
     pub(super) fn is_put(&self) -> bool {
@@ -73,9 +77,14 @@ impl Row {
             RowKind::Skip => 3,
         };
         out.extend_from_slice(&self.fingerprint.0);
-        out.extend_from_slice(&(self.frame_len << 2 | kind).to_le_bytes());
+        let expires = self.expires.filter(|_| self.is_put());
+        let flag = if expires.is_some() { Self::EXPIRES } else { 0 };
+        out.extend_from_slice(&(flag | self.frame_len << 2 | kind).to_le_bytes());
         if let RowKind::Blob { number, file_len } = self.kind {
             out.extend_from_slice(bytemuck::cast_slice(&[number, file_len]));
+        }
+        if let Some(deadline) = expires {
+            out.extend_from_slice(&deadline.word().to_le_bytes());
         }
     }
 
@@ -91,7 +100,12 @@ impl Row {
             2 => RowKind::Blob { number: number()?, file_len: number()? },
             _ => RowKind::Skip,
         };
-        Some(Self { fingerprint, frame_len: word >> 2, kind })
+        let mut row = Self { fingerprint, frame_len: word >> 2, kind, expires: None };
+        if word & Self::EXPIRES != 0 && row.is_put() {
+            (row.frame_len, row.expires) =
+                (row.frame_len & Self::LONGEST, Deadline::from_word(number()?));
+        }
+        Some(row)
     }
 
     /// All rows in `bytes`.
@@ -104,7 +118,8 @@ impl Row {
 pub(super) fn skip(mut len: u64, out: &mut Vec<u8>) {
     while len > 0 {
         let frame_len = len.min(Row::LONGEST.into()) as u32;
-        Row { fingerprint: Fingerprint([0; 8]), frame_len, kind: RowKind::Skip }.write(out);
+        Row { fingerprint: Fingerprint([0; 8]), frame_len, kind: RowKind::Skip, expires: None }
+            .write(out);
         len -= u64::from(frame_len);
     }
 }
@@ -188,7 +203,7 @@ impl Table {
         let start = Location::new(segment.name.number, Position::START.offset);
         if segment.mark.sealed
             && let Ok((_, payload)) = segment.frame(segment.mark.last)
-            && let Some((next_id, Body { form: Form::Table, bytes })) = Body::parse(payload)
+            && let Some((next_id, Body { form: Form::Table, bytes, .. })) = Body::parse(payload)
             && let Ok(next_id) = next_id.try_into().map(u64::from_le_bytes)
         {
             let bytes = Value::mapped(segment, &payload[payload.len() - bytes.len()..]);

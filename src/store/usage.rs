@@ -1,6 +1,7 @@
 //! What is counted of each live segment. The counts are exact in memory. `CURRENT` has them as of
 //! its last change, and a recovery counts again.
 
+use super::expiry::Deadline;
 use super::table::Row;
 
 /// Where a segment stands in the order of records. Places only grow, and have gaps.
@@ -18,13 +19,24 @@ pub(super) struct Usage {
     /// No value in it went out of date before writes went to this place. So it has none that the
     /// tombstones of an earlier place would hide. `None` while all its values count.
     pub(super) first_death: Option<Place>,
+    /// No value in it that counts expires before this.
+    pub(super) first_expiry: Option<Deadline>,
 }
 
 impl Usage {
+    fn add_row(&mut self, row: &Row) {
+        self.bytes = self.bytes.saturating_add(row.weight());
+        self.add_expiry(row.expires);
+    }
+
+    pub(super) fn add_expiry(&mut self, deadline: Option<Deadline>) {
+        self.first_expiry = Deadline::earlier(self.first_expiry, deadline);
+    }
+
     /// Counts new records, whose tombstones are garbage from the start.
     pub(super) fn add_written(&mut self, rows: impl Iterator<Item = Row>) {
         for row in rows {
-            self.bytes = self.bytes.saturating_add(row.weight());
+            self.add_row(&row);
             self.dead = self.dead.saturating_add(if row.is_put() { 0 } else { row.weight() });
         }
     }
@@ -32,7 +44,7 @@ impl Usage {
     /// Counts records that a compaction has kept.
     pub(super) fn add_kept(&mut self, rows: impl Iterator<Item = Row>) {
         for row in rows {
-            self.bytes = self.bytes.saturating_add(row.weight());
+            self.add_row(&row);
             self.tombstones =
                 self.tombstones.saturating_add(if row.is_put() { 0 } else { row.weight() });
         }

@@ -7,8 +7,10 @@ use parking_lot::Mutex;
 use super::blob::Blob;
 use super::codec::Dictionary;
 use super::current::{CURRENT, read_manifest};
+use super::expiry::Deadline;
 use super::keys::{Fingerprint, Keys, Location, Lookup};
 use super::manifest::SegmentId;
+use super::marks::ReadMarks;
 use super::reader::Reader;
 use super::record::Form;
 use super::stored::{Stored, inline_value, key_in, same_key};
@@ -16,7 +18,7 @@ use crate::error::Result;
 use crate::folder::Folder;
 use crate::mapped::FLIGHT;
 use crate::options::{Compression, Options};
-use crate::segment::Segments;
+use crate::segment::{Segments, Value};
 use crate::sys::{Access, coarse_millis};
 
 /// What a record says of the key that is being looked up.
@@ -33,6 +35,8 @@ pub(super) struct View {
     keys: Keys,
     dictionary: OnceLock<Option<Dictionary>>,
     compression: Compression,
+    /// Only a cache has them.
+    read_marks: Option<ReadMarks>,
     /// For a reader: the writer's removals that it has followed, and when it may next do so.
     tidied: Mutex<(u64, u64)>,
 }
@@ -48,6 +52,7 @@ impl View {
             keys,
             dictionary: OnceLock::new(),
             compression: options.compression,
+            read_marks: options.max_bytes.map(|it| ReadMarks::new(it, options.segment_size)),
             tidied: Mutex::default(),
         }
     }
@@ -121,6 +126,15 @@ impl View {
         inline_value(stored.segment, stored.offset, &stored.body, dictionary).map(Reader::of_value)
     }
 
+    #[inline]
+    pub(super) fn value(&self, stored: &Stored) -> Result<Value> {
+        self.reader(stored)?.into_value()
+    }
+
+    pub(super) fn pair(&self, stored: &Stored) -> Result<(Value, Value)> {
+        Ok((Value::mapped(stored.segment, stored.key), self.value(stored)?))
+    }
+
     /// A reader in another process learns of the dictionary from the first record that needs it.
     pub(super) fn dictionary(&self) -> Result<Option<&Dictionary>> {
         if self.dictionary.get().is_none() && self.folder.access() == Access::Read {
@@ -157,40 +171,77 @@ impl View {
         }
     }
 
-    /// What `open` makes of the record of `key`.
+    /// What `open` makes of the record of `key`, unless that has expired. It counts as read.
     #[inline]
     pub(super) fn find<T>(
         &self,
         key: &[u8],
         open: impl Fn(&Stored) -> Result<T>,
     ) -> Result<Option<T>> {
-        let fingerprint = self.keys.fingerprint(key);
-        let answer = |location| {
-            self.at(location, |stored| match stored.body.form {
-                _ if stored.key != key => Ok(Answer::OtherKey),
-                Form::Tombstone => Ok(Answer::Deleted),
-                _ => open(&stored).map(Answer::Value),
-            })
+        let read = |stored: &Stored| {
+            if let Some(marks) = &self.read_marks {
+                marks.set(stored.location());
+            }
+            open(stored)
         };
+        Ok(self.find_record(key, |it| it.unless_expired(Deadline::now, || read(it)))?.flatten())
+    }
+
+    /// Whether `key` has a record that counts, and if so, whether that has yet to expire.
+    pub(super) fn has_record(&self, key: &[u8]) -> Result<Option<bool>> {
+        let is_fresh =
+            |stored: &Stored| Ok(stored.unless_expired(Deadline::now, || Ok(()))?.is_some());
+        self.find_record(key, is_fresh)
+    }
+
+    pub(super) fn read_marks(&self) -> Option<&ReadMarks> {
+        self.read_marks.as_ref()
+    }
+
+    #[inline]
+    fn answer<T>(
+        &self,
+        location: Location,
+        key: &[u8],
+        open: impl Fn(&Stored) -> Result<T>,
+    ) -> Result<Answer<T>> {
+        self.at(location, |stored| match stored.body.form {
+            _ if stored.key != key => Ok(Answer::OtherKey),
+            Form::Tombstone => Ok(Answer::Deleted),
+            _ => open(&stored).map(Answer::Value),
+        })
+    }
+
+    #[inline]
+    fn find_record<T>(&self, key: &[u8], open: impl Fn(&Stored) -> Result<T>) -> Result<Option<T>> {
+        let fingerprint = self.keys.fingerprint(key);
         match self.keys.first(fingerprint) {
             Lookup::Absent => return Ok(None),
             Lookup::At(location) => {
-                if let Ok(Answer::Value(found)) = answer(location) {
+                if let Ok(Answer::Value(found)) = self.answer(location, key, &open) {
                     return Ok(Some(found));
                 }
             }
             Lookup::Unsure => {}
         }
-        self.with_locations(fingerprint, |locations| {
-            for location in locations {
-                match answer(*location)? {
-                    Answer::Value(found) => return Ok(Some(found)),
-                    Answer::Deleted => break,
-                    Answer::OtherKey => {}
-                }
+        self.with_locations(fingerprint, |locations| self.find_among(locations, key, &open))
+    }
+
+    /// What `open` makes of the first record of `key` at one of `locations`.
+    pub(super) fn find_among<T>(
+        &self,
+        locations: &[Location],
+        key: &[u8],
+        open: impl Fn(&Stored) -> Result<T>,
+    ) -> Result<Option<T>> {
+        for location in locations {
+            match self.answer(*location, key, &open)? {
+                Answer::Value(found) => return Ok(Some(found)),
+                Answer::Deleted => break,
+                Answer::OtherKey => {}
             }
-            Ok(None)
-        })
+        }
+        Ok(None)
     }
 
     /// Starts loading the entries and the records of up to [`FLIGHT`] keys.
@@ -224,21 +275,29 @@ impl View {
             if is_reader {
                 self.tidy();
             }
-            let read = |locations: &[Location]| {
-                let (mut keys, mut found) = (Vec::new(), Vec::new());
-                for location in locations {
-                    let (key, value) = self.at(*location, |stored| {
-                        let key = (locations.len() > 1).then(|| stored.key.to_vec());
-                        let counts = stored.body.form != Form::Tombstone && !keys.contains(&key);
-                        Ok((key, counts.then(|| open(&stored)).transpose()?))
-                    })?;
-                    keys.push(key);
-                    found.extend(value.map(Ok));
-                }
-                Ok(found)
-            };
+            let open = |stored: &Stored| stored.unless_expired(Deadline::now, || open(stored));
+            let read = |locations: &[Location]| self.each_among(locations, open);
             let found = fingerprint.and_then(|fingerprint| self.with_locations(fingerprint, read));
             found.unwrap_or_else(|error| vec![Err(error)])
         })
+    }
+
+    /// What `open` makes of the first record of each key at `locations`, as items of an iteration.
+    pub(super) fn each_among<T>(
+        &self,
+        locations: &[Location],
+        open: impl Fn(&Stored) -> Result<Option<T>>,
+    ) -> Result<Vec<Result<T>>> {
+        let (mut keys, mut found) = (Vec::new(), Vec::new());
+        for location in locations {
+            let (key, value) = self.at(*location, |stored| {
+                let key = (locations.len() > 1).then(|| stored.key.to_vec());
+                let counts = stored.body.form != Form::Tombstone && !keys.contains(&key);
+                Ok((key, if counts { open(&stored)? } else { None }))
+            })?;
+            keys.push(key);
+            found.extend(value.map(Ok));
+        }
+        Ok(found)
     }
 }

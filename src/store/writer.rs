@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use super::cache::Cache;
 use super::catalog::Catalog;
 use super::checkpoint::{CHECKPOINT, Checkpointer};
 use super::compactor::Compactor;
@@ -11,7 +12,7 @@ use super::files::Files;
 use super::head::Head;
 use super::recent::RecentPuts;
 use super::reserve::{Depth, Reserve};
-use super::rewrite::Rewriter;
+use super::rewrite::{Compaction, Rewriter};
 use super::table::OnDamage;
 use super::view::View;
 use crate::error::Result;
@@ -53,7 +54,8 @@ impl Writer {
             options.garbage_share,
         ));
         let checkpointer = Checkpointer::new(folder, &catalog, &head, &compactor).into();
-        let encoder = Encoder::new(view, &catalog, &reserve, options);
+        let cache = options.max_bytes.map(|it| Cache::new(it, view, &catalog, &files, &compactor));
+        let encoder = Encoder::new(view, &catalog, &reserve, cache, options);
         Self {
             view: view.clone(),
             catalog,
@@ -106,6 +108,12 @@ impl Writer {
                 return Err(error);
             }
         }
+    }
+
+    /// For a caller: drops what has expired, and then compacts as [`Compactor::compact`] does.
+    pub(super) fn compact(&self, budget: Option<u64>) -> Result<Compaction> {
+        self.making_room(|| self.compactor.drop_expired(|| true))?;
+        self.compactor.compact(budget)
     }
 
     /// Syncs all and marks the store clean. The compactor has stopped.

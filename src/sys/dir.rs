@@ -158,14 +158,19 @@ impl Dir {
     }
 
     fn publish_with(&self, name: &str, fill: impl FnOnce(&File) -> Result<()>) -> Result<File> {
-        let file = self.create_temp(name)?;
-        if let Err(error) = fill(&file).and_then(|()| file.sync()).and_then(|()| self.install(name))
-        {
+        let file =
+            self.replace(name, |file| fill(&file).and_then(|()| file.sync()).map(|()| file))?;
+        Ok(file.renamed(self.join(name)))
+    }
+
+    /// Creates or replaces a file by one that `fill` writes and syncs.
+    pub(crate) fn replace<T>(&self, name: &str, fill: impl FnOnce(File) -> Result<T>) -> Result<T> {
+        let filled = fill(self.create_temp(name)?).and_then(|it| self.install(name).map(|()| it));
+        if filled.is_err() {
             // It takes room, and room may be what was lacking.
             let _ = self.remove(&temp_name(name));
-            return Err(error);
         }
-        Ok(file.renamed(self.join(name)))
+        filled
     }
 
     /// Creates an empty file that [`Self::install`] later gives the name `name`.

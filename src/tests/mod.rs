@@ -1,5 +1,7 @@
 //! Tests that need the seam in `sys`: crashes, failing calls and damage, for every type.
 
+#[cfg(all(feature = "log", feature = "stores"))]
+mod dropping;
 mod generations;
 mod index;
 #[cfg(feature = "log")]

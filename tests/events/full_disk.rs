@@ -284,3 +284,19 @@ fn a_sweep_makes_no_holes_in_a_small_tmpfs<S: Store>(dir: &Path) {
         assert!(file.blocks() * 512 >= file.len(), "{name} has holes");
     }
 }
+
+#[test]
+#[cfg(feature = "log")]
+fn a_trim_frees_a_full_disk() {
+    let dir = tempfile::tempdir().unwrap();
+    let Some(volume) = Volume::tmpfs(&dir.path().join("volume"), 16 << 20) else { return };
+    let log = lanetrie::Log::open(volume.join("log")).unwrap();
+    for _ in 0..3 {
+        let mut appends = std::iter::repeat_with(|| log.append(&[7; 4_000]));
+        assert_storage_full(&appends.find_map(Result::err).unwrap());
+        assert!(log.len() - log.first() > 3_000);
+        volume.fill();
+        log.trim(log.len() - 100).unwrap();
+        assert_eq!(log.iter_from(0).map(Result::unwrap).count(), 100);
+    }
+}

@@ -15,8 +15,7 @@
 //! | `reader` | The second process | |
 //! | `case` | Opening, reopening and restoring | An option |
 //!
-//! A keyspace is one more type. A trim or an expiry is a step that deletes. A snapshot is checked as
-//! a backup is, with `Model::check_one_moment`.
+//! A keyspace is one more type. A trim or an expiry is a step that deletes.
 //!
 //! `LANETRIE_SEED` sets the first seed, and with `LANETRIE_MODEL_SECONDS` each type goes on to further
 //! seeds for so long. A seed fixes the writes and the options, but not how the threads interleave.

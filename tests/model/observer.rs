@@ -47,7 +47,8 @@ impl<'a, S: Subject> Observer<'a, S> {
             1 => self.check_verify(store),
             2 => self.check_iter(store),
             3 => self.check_list(store),
-            4..20 => self.check_next_id(store),
+            4..6 => self.check_snapshot(store),
+            6..20 => self.check_next_id(store),
             20..100 => self.check_len(store),
             _ => self.check_step(store),
         }
@@ -59,6 +60,7 @@ impl<'a, S: Subject> Observer<'a, S> {
         self.check_next_id(store);
         self.check_iter(store);
         self.check_list(store);
+        self.check_snapshot(store);
         for stream in 0..STREAMS {
             for number in 0..self.addresses[stream].len() {
                 self.check_key(store, Key { stream, number });
@@ -141,6 +143,14 @@ impl<'a, S: Subject> Observer<'a, S> {
         let (pairs, window) = self.during(|| store.iter().unwrap());
         let answers = self.answers_of("iter", &window, &pairs);
         self.model.check("iter", &window, &answers);
+    }
+
+    fn check_snapshot(&mut self, store: &S) {
+        if let (Some(pairs), window) = self.during(|| store.snapshot().unwrap()) {
+            let answers = self.answers_of("a snapshot", &window, &pairs);
+            self.model.check("a snapshot", &window, &answers);
+            self.model.check_one_moment("a snapshot", &window, &answers);
+        }
     }
 
     /// What a scan that gave `pairs` says of each key.

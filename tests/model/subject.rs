@@ -11,6 +11,8 @@ pub type Address = Vec<u8>;
 /// A change, with its address unless the store has yet to give it an id.
 pub type Write<'a> = (Option<Address>, &'a Change);
 
+pub type Pairs = Vec<(Address, Vec<u8>)>;
+
 pub trait Subject: Store {
     const RULES: Rules;
 
@@ -33,6 +35,11 @@ pub trait Subject: Store {
     fn list(&self) -> Result<Vec<(Address, u64)>> {
         let pairs = self.iter()?.into_iter();
         Ok(pairs.map(|(address, value)| (address, value.len() as u64)).collect())
+    }
+
+    /// All pairs at one moment, if the type and the handle have snapshots.
+    fn snapshot(&self) -> Result<Option<Pairs>> {
+        Ok(None)
     }
 
     /// The next id, if the store gives out ids.

@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 use std::path::Path;
+use std::time::SystemTime;
 
 use indicatif::ProgressBar;
 
@@ -11,6 +12,8 @@ use crate::store::{Items, Key, Store};
 
 /// Begins the first line of a dump, which goes on with `name=value` words.
 pub const OPENING: &str = "# lanetrie dump 1";
+/// Begins a line that says when the next pair expires, in milliseconds since 1970.
+pub const EXPIRES: &str = "# expires ";
 /// The last line, so that a dump that was cut off is noticed.
 pub const CLOSING: &str = "# end of dump";
 
@@ -25,7 +28,8 @@ fn print_all<T>(
     let bar = if out.is_terminal {
         ProgressBar::hidden()
     } else {
-        progress("reading", Work::Items(store.as_dyn().len()))
+        let trimmed = if let Store::Log(log) = store { log.first() } else { 0 };
+        progress("reading", Work::Items(store.as_dyn().len().saturating_sub(trimmed)))
     };
     let mut damaged = 0;
     for item in bar.wrap_iter(items) {
@@ -57,11 +61,17 @@ pub fn list(dir: &Path, text: bool, out: &mut Output) -> Result {
 pub fn dump(dir: &Path, out: &mut Output) -> Result {
     let (store, shape) = Store::read(dir)?;
     match &store {
+        Store::Log(it) if it.first() > 0 => {
+            writeln!(out, "{OPENING} {shape} first={} next={}", it.first(), it.len())?
+        }
         Store::Log(it) => writeln!(out, "{OPENING} {shape} next={}", it.len())?,
         Store::Objects(it) => writeln!(out, "{OPENING} {shape} next={}", it.next_id()?)?,
         _ => writeln!(out, "{OPENING} {shape}")?,
     }
-    print_all(&store, store.items(), out, |out, key, value| {
+    print_all(&store, store.items(), out, |out, key, (value, expires)| {
+        if let Some(since) = expires.and_then(|it| it.duration_since(SystemTime::UNIX_EPOCH).ok()) {
+            writeln!(out, "{EXPIRES}{}", since.as_millis())?;
+        }
         write!(out, "{key}\t")?;
         if let Err(error) = out.hex(value) {
             // The word makes sure that the part of a damaged object is never loaded as a whole one.

@@ -126,7 +126,8 @@ pub fn delete(dir: &Path, word: &OsStr, text: bool) -> Result {
                 .because("in an index a key keeps its value for good, so none can be deleted"));
         }
         Type::Log => {
-            return Err(Code::Usage.because("a log only grows, so no record can be deleted"));
+            return Err(Code::Usage
+                .because("a log only grows at its end, so no single record can be deleted"));
         }
         _ => {}
     }

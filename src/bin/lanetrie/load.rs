@@ -3,13 +3,14 @@
 use std::fs::File;
 use std::io::{self, IsTerminal, Read};
 use std::path::Path;
+use std::time::{Duration, SystemTime};
 
 use clap::ValueEnum;
 use indicatif::ProgressBar;
 use lanetrie::{Digest, Log};
 
 use crate::args::{New, Type};
-use crate::dump::{CLOSING, OPENING};
+use crate::dump::{CLOSING, EXPIRES, OPENING};
 use crate::failure::{Code, Result};
 use crate::items::{put_pair, read_value};
 use crate::lines::{Lines, is_filler, is_separator, is_title, names_value_first};
@@ -27,8 +28,12 @@ struct Loader<'a> {
     wanted: Option<Shape>,
     /// Opened at the first pair, which may give it its sizes.
     store: Option<(Store, Shape)>,
+    /// Where the dumped log started.
+    first: u64,
     /// The number that the dumped store would have given next.
     next: u64,
+    /// When the next pair expires.
+    expires: Option<SystemTime>,
     /// Dumps that have begun, less those that have ended.
     open_dumps: i64,
     met_dump: bool,
@@ -71,7 +76,9 @@ pub fn load(dir: &Path, file: Option<&Path>, new: &New) -> Result {
         dir,
         wanted,
         store: None,
+        first: 0,
         next: 0,
+        expires: None,
         open_dumps: 0,
         met_dump: false,
         titles: Vec::new(),
@@ -133,6 +140,11 @@ impl Loader<'_> {
             line.split(|byte| is_separator(byte) || *byte == b'"').filter(|it| !it.is_empty());
         let text = words.map(String::from_utf8_lossy).collect::<Vec<_>>().join(" ").to_lowercase();
         self.open_dumps -= i64::from(text == CLOSING);
+        if let Some(millis) = text.strip_prefix(EXPIRES).filter(|_| self.open_dumps > 0)
+            && let Ok(millis) = millis.parse()
+        {
+            self.expires = SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(millis));
+        }
         if !text.starts_with(OPENING.trim_end_matches(char::is_numeric)) {
             return Ok(());
         }
@@ -150,7 +162,7 @@ impl Loader<'_> {
         let dumped = Shape { kind, sizes: number("key-size")?.zip(number("value-size")?) };
         (self.next, self.open_dumps) =
             (self.next.max(number("next")?.unwrap_or(0) as u64), self.open_dumps + 1);
-
+        self.first = number("first")?.unwrap_or(0) as u64;
         self.met_dump = true;
 
         // Pairs may move to another type with keys, if that is what the folder or --type says.
@@ -192,9 +204,18 @@ impl Loader<'_> {
             let value = read_value(value, shape)?;
             shape.sizes = shape.sizes.or(shape.kind.is_sized().then_some((key.len(), value.len())));
             shape.check(&key, Some(&value))?;
-            return put_pair(self.store(shape)?, &key, &value);
+            let Some(deadline) = self.expires.take() else {
+                return put_pair(self.store(shape)?, &key, &value);
+            };
+            if shape.kind == Type::Kv
+                && let Store::Kv(store) = self.store(shape)?
+            {
+                return Ok(lanetrie::raw::put_until(store, &key, &value, deadline)?);
+            }
+            return Err(Code::Usage.because("this value expires, which only one in a kv store can"));
         }
 
+        let first = self.first;
         let store = self.store(shape)?;
         match (store, &key, store.get(&key)?) {
             // So that a load that has stopped can be run again.
@@ -206,7 +227,7 @@ impl Loader<'_> {
             },
             (Store::Log(log), Key::Number(seq), _) => {
                 let record = read_value(value, shape)?;
-                skip_to(log, *seq)?;
+                skip_to(log, first.min(*seq), *seq)?;
                 if log.len() > *seq {
                     return Err(Code::Usage.because(format!(
                         "the log is past {seq}; its records must come in order"
@@ -227,20 +248,24 @@ impl Loader<'_> {
             return Err(Code::Usage
                 .because(format!("the dump is cut off: it lacks its last line, `{CLOSING}`")));
         }
-        let (shape, next) = (self.shape()?, self.next);
+        let (shape, first, next) = (self.shape()?, self.first, self.next);
         // As when the command before us in a pipe has failed.
         if self.loaded == 0 && !self.met_dump || shape.kind.is_sized() && shape.sizes.is_none() {
             return Err(Code::Usage.because("the input has no line with a key and a value"));
         }
         match self.store(shape)? {
-            Store::Log(log) => skip_to(log, next),
+            Store::Log(log) => skip_to(log, first.min(next), next),
             Store::Objects(it) => Ok(it.skip_to(next)?),
             _ => Ok(()),
         }
     }
 }
 
-fn skip_to(log: &Log, seq: u64) -> Result {
+/// A log with no records starts at `first`, as the dumped one did. Any other keeps what it has.
+fn skip_to(log: &Log, first: u64, seq: u64) -> Result {
+    if first > log.len() && log.first() == log.len() {
+        lanetrie::raw::start_log_at(log, first)?;
+    }
     if seq.saturating_sub(log.len()) > WIDEST_GAP {
         return Err(Code::Usage
             .because(format!("{seq} is far beyond the log's next number, {}", log.len())));

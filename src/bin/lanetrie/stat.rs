@@ -27,9 +27,11 @@ pub fn stat(dir: &Path, json: bool, out: &mut Output) -> Result {
     };
     let (len, bytes, more, trie) = match &store {
         Store::Index(it) => it.stats().map(|it| (it.len, it.bytes_on_disk, vec![], Some(it.trie))),
-        Store::Log(it) => {
-            it.stats().map(|it| (it.len, it.bytes_on_disk, vec![("segments", it.segments)], None))
-        }
+        Store::Log(it) => it.stats().map(|it| {
+            let first = (it.first > 0).then_some(("first", it.first));
+            let more = [("segments", it.segments)].into_iter().chain(first).collect();
+            (it.len, it.bytes_on_disk, more, None)
+        }),
         Store::Kv(it) => it.stats().map(of_store),
         Store::Objects(it) => it.stats().map(of_store),
         Store::Content(it) => it.stats().map(of_store),

@@ -2,6 +2,7 @@
 
 use std::io::{BufRead, Cursor};
 use std::path::Path;
+use std::time::SystemTime;
 
 use lanetrie::raw::{RawIndex, RawSlotStore, inspect};
 use lanetrie::{ContentStore, Digest, Durability, KvStore, Log, ObjectStore, Options, Recovery};
@@ -198,17 +199,19 @@ impl Store {
         }
     }
 
-    /// Each key with its value.
-    pub fn items(&self) -> Items<'_, Bytes> {
-        let pair = |(key, value): (_, Vec<u8>)| (Key::Bytes(key), bytes(value));
-        let fetch = |(key, _)| Ok(self.get(&key)?.map(|value| (key, value)));
+    /// Each key with its value, and when that expires.
+    pub fn items(&self) -> Items<'_, (Bytes, Option<SystemTime>)> {
+        let pair = |(key, value): (_, Vec<u8>)| (Key::Bytes(key), (bytes(value), None));
+        let fetch = |(key, _)| Ok(self.get(&key)?.map(|value| (key, (value, None))));
         match self {
             Self::Index(it) => boxed(it.iter(), pair),
             Self::Log(it) => {
-                boxed(it.iter_from(0), |(seq, record)| (Key::Number(seq), bytes(record)))
+                boxed(it.iter_from(0), |(seq, record)| (Key::Number(seq), (bytes(record), None)))
             }
             Self::Kv(it) => {
-                boxed(it.iter(), |(key, value)| (Key::Bytes(key.to_vec()), bytes(value)))
+                boxed(lanetrie::raw::iter_with_deadlines(it), |((key, value), expires)| {
+                    (Key::Bytes(key.to_vec()), (bytes(value), expires))
+                })
             }
             Self::Slots(it) => boxed(it.iter(), pair),
             _ => Box::new(self.list().filter_map(move |listed| listed.and_then(fetch).transpose())),

@@ -29,7 +29,7 @@ pub(in crate::tests) fn watch(
 }
 
 /// Fails call number `nth`, and says whether it came.
-fn fail_call(root: &Path, nth: u64) -> (Installed, impl Fn() -> bool + use<>) {
+pub(in crate::tests) fn fail_call(root: &Path, nth: u64) -> (Installed, impl Fn() -> bool + use<>) {
     let calls = Arc::new(AtomicU64::new(0));
     let counted = calls.clone();
     let kind = if nth.is_multiple_of(3) { ErrorKind::StorageFull } else { ErrorKind::Other };

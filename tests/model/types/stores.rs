@@ -4,11 +4,11 @@ use std::io::Read;
 use std::sync::{Mutex, PoisonError};
 
 use fastrand::Rng;
-use lanetrie::{Batch, ContentStore, Digest, KvStore, ObjectStore, Reader, Result};
+use lanetrie::{Batch, ContentStore, Digest, Error, KvStore, ObjectStore, Reader, Result};
 
 use super::{array, id_of, values};
 use crate::script::{Batches, Key, Rules, Values};
-use crate::subject::{Address, Subject, Write};
+use crate::subject::{Address, Pairs, Subject, Write};
 
 const RULES: Rules = Rules {
     deletes: true,
@@ -77,6 +77,21 @@ impl Subject for KvStore {
 
     fn address(key: Key, _: &[u8]) -> Option<Address> {
         Some(key.to_bytes().repeat(1 + key.number % 7))
+    }
+
+    fn snapshot(&self) -> Result<Option<Pairs>> {
+        let snapshot = match self.snapshot() {
+            Err(Error::ReadOnly) => return Ok(None),
+            snapshot => snapshot?,
+        };
+        let mut pairs = Vec::new();
+        for pair in snapshot.iter() {
+            let (key, value) = pair?;
+            assert_eq!(snapshot.get(&key)?.as_ref(), Some(&value));
+            pairs.push((key.into(), value.into()));
+        }
+        assert_eq!(pairs.len() as u64, snapshot.len());
+        Ok(Some(pairs))
     }
 
     fn write(&self, writes: &[Write], rng: &mut Rng) -> Result<Vec<u64>> {
