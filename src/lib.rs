@@ -19,7 +19,7 @@
 //! |---|---|---|---|
 //! | Fixed-size keys whose values never change: hash to offset, a set of ids | [`Index`] | On `flush` | |
 //! | Fixed-size records that change often: counters, balances | [`SlotStore`] | Every 100 ms | `slots` |
-//! | Keys and values of any size, and atomic batches | [`KvStore`] | Each write | `stores` |
+//! | Keys and values of any size, with atomic batches, snapshots and expiry | [`KvStore`] | Each write | `stores` |
 //! | Records in order, read back by number | [`Log`] | Each write | `log` |
 //! | Objects up to terabytes, by number | [`ObjectStore`] | Each write | `stores` |
 //! | The same, by their hash, each stored once | [`ContentStore`] | Each write | `stores` |

@@ -48,7 +48,7 @@ impl Workload for Rounds<'_> {
         let mut store = drive::load::<S>(dir.path(), self.keys)?;
         store.settle()?;
 
-        // lanetrie checkpoints each time it has grown by about a sixth.
+        // lanetrie sweeps each time it has grown by about an eighth.
         let rounds = (self.keys * 2 / 5).div_ceil(ROUND).max(1);
         let (start, mut times, mut stored) = (Instant::now(), Vec::new(), self.keys);
         for round in keys::blocks(self.keys..self.keys + rounds * ROUND, ROUND) {
