@@ -12,8 +12,6 @@ use std::sync::Arc;
 use twox_hash::XxHash3_64;
 
 use super::bitmap::SlotNo;
-use arrayvec::ArrayVec;
-
 use crate::error::{Error, Flaw, Result};
 use crate::folder::{FileName, Folder, STAMP_LEN, checksum, same};
 use crate::lanes::{PAGE_BYTES, Words};
@@ -183,16 +181,27 @@ impl<G: Geometry> SlotFile<G> {
         self.words.follow(&self.file)
     }
 
-    /// Gives `visit` each slot. They are read with system calls, to which holes do no harm.
+    /// Gives `visit` each slot.
     pub(super) fn scan(&self, mut visit: impl FnMut(SlotNo, Content) -> Result<()>) -> Result<()> {
+        self.scan_runs(|_| true, |run| run.into_iter().try_for_each(|(slot, it)| visit(slot, it)))
+    }
+
+    /// Gives `visit` the slots whose place for a key has `wanted` bytes, a run at a time. They are read
+    /// with system calls, to which holes do no harm, and which read ahead even in little memory.
+    pub(super) fn scan_runs(
+        &self,
+        wanted: impl Fn(&[u8]) -> bool,
+        mut visit: impl FnMut(Vec<(SlotNo, Content)>) -> Result<()>,
+    ) -> Result<()> {
         const RUN: u32 = 1024;
-        let (size, mut words) = (slot_words(self.geometry), Vec::new());
+        let (size, key_size) = (slot_words(self.geometry), self.geometry.key_size());
+        let mut words = Vec::new();
         for first in (0..self.slots()).step_by(RUN as usize) {
             words.resize(RUN.min(self.slots() - first) as usize * size, 0);
             self.file.read_at(bytemuck::cast_slice_mut(&mut words), self.offset(first.into()))?;
-            for (slot, words) in (first..self.slots()).map(SlotNo).zip(words.chunks(size)) {
-                visit(slot, self.decode(slot, words))?;
-            }
+            let slots = (first..self.slots()).map(SlotNo).zip(words.chunks(size));
+            let slots = slots.filter(|(_, it)| wanted(&bytemuck::cast_slice(&it[1..])[..key_size]));
+            visit(slots.map(|(slot, words)| (slot, self.decode(slot, words))).collect())?;
         }
         Ok(())
     }
@@ -257,14 +266,6 @@ impl<G: Geometry> SlotFile<G> {
             *to = word.load(Ordering::Relaxed);
         }
         self.decode(slot, words)
-    }
-
-    /// What `look` makes of the bytes in which a slot has its key, if it has one.
-    pub(super) fn with_unchecked_key<T>(&self, slot: SlotNo, look: impl FnOnce(&[u8]) -> T) -> T {
-        let (size, words) = (self.geometry.key_size(), self.slot(slot));
-        let word = |index: usize| words.get(1 + index).map_or(0, |it| it.load(Ordering::Relaxed));
-        let key: ArrayVec<_, { MAX_PAIR_SIZE / 8 }> = (0..size.div_ceil(8)).map(word).collect();
-        look(&bytemuck::cast_slice(&key)[..size])
     }
 
     fn decode<'a>(&self, slot: SlotNo, words: &'a [u64]) -> Content<'a> {

@@ -223,7 +223,6 @@ impl<G: Geometry> Engine<G> {
     /// Enters each key's latest record in the trie, retires the others, and notes the `torn` slots.
     /// It is called for each of the trie's `parts` in turn, and passes over the keys of the others.
     fn scan(&self, shard: &mut Shard<G>, part: u64, parts: u64, torn: &mut Bitmap) -> Result<()> {
-        let mut buffers = vec![buffer(); FLIGHT];
         if part == 0 {
             // Power may have failed before the blocks were given to the file.
             shard.file.reserve(0, shard.file.slots().into())?;
@@ -231,15 +230,11 @@ impl<G: Geometry> Engine<G> {
         }
         let (file, first_tombstone) = (shard.file.clone(), shard.tombstones.len());
         // A torn slot belongs to some part too, whatever is left of its key.
-        let is_in_part = |slot: &SlotNo| {
-            parts == 1
-                || file.with_unchecked_key(*slot, |key| self.mapped.part_of(key, parts)) == part
-        };
-        let mut slots = (0..file.slots()).map(SlotNo).filter(is_in_part).peekable();
-        while slots.peek().is_some() {
-            let mut puts = Vec::with_capacity(FLIGHT);
-            for (buffer, slot) in buffers.iter_mut().zip(&mut slots) {
-                match file.read(slot, buffer) {
+        let is_in_part = |key: &[u8]| self.mapped.part_of(key, parts) == part;
+        file.scan_runs(is_in_part, |run| {
+            let mut puts = Vec::with_capacity(run.len());
+            for (slot, content) in run {
+                match content {
                     Content::Free => {}
                     Content::Torn => torn.set(slot, true),
                     Content::Record { version, key, value } => {
@@ -250,10 +245,14 @@ impl<G: Geometry> Engine<G> {
                     }
                 }
             }
-            self.mapped.prefetch(puts.iter().map(|(_, key, _)| key));
-            puts.into_iter()
-                .try_for_each(|(slot, key, value)| self.contend(shard, slot, key, Some(value)))?;
-        }
+            for flight in puts.chunks(FLIGHT) {
+                self.mapped.prefetch(flight.iter().map(|(_, key, _)| key));
+                for (slot, key, value) in flight {
+                    self.contend(shard, *slot, key, Some(value))?;
+                }
+            }
+            Ok(())
+        })?;
         for index in first_tombstone..shard.tombstones.len() {
             let slot = shard.tombstones[index];
             if let Content::Record { key, .. } = file.read(slot, &mut buffer()) {
