@@ -1,5 +1,6 @@
-//! A build cache in a `KvStore`, used from tokio: it stays within 20 MiB, its entries expire after a
-//! week, and builds that run at the same time take turns. A second run finds all that the first built.
+//! A build cache in a `KvStore`, used from tokio. It aims at 20 MiB and stays within 22, and its entries
+//! expire after a week. A second run finds all that the first has built. If the two start together,
+//! one waits up to a minute for the other to end.
 //!
 //! ```text
 //! cargo run --release --example cache -- <folder>

@@ -1,5 +1,6 @@
-//! A ledger in a `Log`: each transfer is two records that are there together or not at all. Any
-//! number of these commands may run at once.
+//! A ledger in a `Log`: each transfer is two records that are there together or not at all. Several of
+//! these commands may run at once, and a writer waits up to ten seconds for its turn. After a writer has
+//! crashed, the ledger can be shown again once a transfer or `carry` has recovered it.
 //!
 //! ```text
 //! cargo run --example ledger -- <folder>                        # show the balances
@@ -25,9 +26,12 @@ fn open_for_writing(dir: &str) -> Result<Log> {
 
 fn balances(log: &Log) -> Result<BTreeMap<String, i64>> {
     loop {
-        let (first, mut balances) = (log.first(), BTreeMap::new());
+        let (first, end, mut balances) = (log.first(), log.len(), BTreeMap::new());
+        let mut missing = end - first;
         for record in log.iter_from(first) {
-            match str::from_utf8(&record?.1)? {
+            let (seq, bytes) = record?;
+            missing -= u64::from(seq < end);
+            match str::from_utf8(&bytes)? {
                 CARRIED => balances.clear(),
                 entry => {
                     let (amount, account) = entry.split_once(' ').ok_or("not a ledger")?;
@@ -37,6 +41,9 @@ fn balances(log: &Log) -> Result<BTreeMap<String, i64>> {
         }
         // Else another process has trimmed records that were still to be read.
         if log.first() == first {
+            if missing > 0 {
+                return Err(format!("{missing} records were lost in a repair").into());
+            }
             return Ok(balances);
         }
     }

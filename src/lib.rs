@@ -157,14 +157,17 @@
 //! | Open files | About 30 for a store, 50 for a large one, and one for each shard of a `SlotStore` |
 //! | Target | 64-bit, little-endian. Tested on Linux; written for macOS and Windows too. |
 //!
-//! On Linux, the open stores of a process share three quarters of its memory, which in a container
-//! is the limit of its cgroup. A store that outgrows its share is read from disk a page at a time,
-//! while `verify`, `backup`, compaction and `iter_from` still read ahead. Outside Linux, or to give
-//! a store a fixed amount, use [`Options::memory_limit`].
+//! A store keeps its files in the system's page cache. On Linux it finds the memory limit of the
+//! machine or container by itself. When the open stores outgrow three quarters of that, lookups read
+//! single pages from disk, while `verify`, `backup`, compaction and `iter_from` still read ahead.
+//! Elsewhere, set [`Options::memory_limit`], which is a hint and not a cap. The heap comes on top: up
+//! to an eighth of the memory for a filter of keys, 16 bytes for each write that is being swept, and
+//! [`Options::pending_limit`] for an `Index`.
 //!
 //! Writes to a large store gather in a small young trie, and a background thread moves them into
-//! the large one from time to time. So a write costs the disk at most about one page. Writers that
-//! outrun the disk are slowed evenly, and `close` waits until such a move is over. While there is
+//! the large one from time to time, in a *sweep*. So the trie costs the disk at most about one page for
+//! each write, unless the volume is nearly full. Writers that
+//! outrun the disk are slowed evenly, and `close` waits until a sweep is over. While there is
 //! a young trie, a lookup of an absent key takes up to twice as long.
 //!
 //! Keys are hashed with seahash and four secret seeds. That spreads any ordinary keys, but seahash

@@ -150,11 +150,12 @@ impl Options {
     /// that. Other types ignore it. It is not stored: a handle without it never evicts.
     ///
     /// A write first evicts what it needs room for, so the whole folder stays within 1.1 times the size.
-    /// The oldest keys go first, but those that were read through this handle since they were last up
-    /// for eviction stay. A store that is too large is cut down when it is opened.
+    /// The oldest keys are evicted first, but one that was read through this handle gets a second chance.
+    /// Reads by other handles do not count, and a close forgets all reads. A store that is too large is
+    /// cut down when it is opened.
     ///
-    /// A value or batch that is larger than the cache gives [`TooLarge`](crate::Error::TooLarge). A
-    /// `WriteBatch`, or a stream of over 32 MiB, has evicted for what came before that was clear.
+    /// A value or batch that is larger than the cache fails with [`TooLarge`](crate::Error::TooLarge). A
+    /// `WriteBatch`, or a stream of over 32 MiB, may already have evicted other keys when it fails.
     ///
     /// The folder can be larger while a snapshot or a backup keeps old files, while the writes that are
     /// under way together exceed the size, and until segments from before it was a cache are gone.
@@ -169,8 +170,9 @@ impl Options {
         Self { pending_limit, ..self }
     }
 
-    /// The size in bytes at which a `Log` or a store begins a new segment file. The default is
-    /// 128 MiB. A size below 4 KiB or above 1 GiB counts as that bound.
+    /// The size in bytes at which a `Log`, `KvStore`, `ObjectStore` or `ContentStore` begins a new segment
+    /// file. The default is 128 MiB. A size below 4 KiB or above 1 GiB counts as that bound. With
+    /// [`max_bytes`](Self::max_bytes) it is at most a fortieth of that, and at most 32 MiB.
     ///
     /// In a `KvStore`, `ObjectStore` or `ContentStore`, a value of at least 1 MiB, or of about a
     /// quarter of this size if that is less, gets a file of its own.
@@ -185,7 +187,8 @@ impl Options {
         Self { compression, ..self }
     }
 
-    /// The share of a store's bytes, from 0 to 1, that must be garbage before a background thread
+    /// The share of the bytes of a `KvStore`, `ObjectStore` or `ContentStore`, from 0 to 1, that must be
+    /// garbage, which is deleted or overwritten values, before a background thread
     /// compacts it. The default is 0.3. With 1 it is compacted only when asked, or when a delete
     /// finds the disk full. Garbage is left alone until it passes 512 KiB or an eighth of a
     /// segment, whichever is less.

@@ -137,10 +137,12 @@ impl Log {
     /// Drops the records with numbers below `before`, durably, and gives their space back. They then
     /// read as `None`. A number beyond the end drops all records that there are.
     ///
-    /// Appends, reads and backups go on meanwhile, and the next backup drops the records too. Trimmed
-    /// records keep at most one [segment](Options::segment_size) of space. In a short log they keep no
-    /// more than 1 MiB or what the others take. A [`Value`] that is still held keeps its whole segment,
-    /// and so does a read-only handle until its next call.
+    /// Appends, reads and backups go on meanwhile, and the next backup drops the records too.
+    ///
+    /// Trimmed records may go on using up to one [segment](Options::segment_size) of disk space. In a log
+    /// of at most four segments they use at most 1 MiB or as much as the remaining records, whichever is
+    /// more. A [`Value`] that is still held keeps its whole segment, and so does a read-only handle until
+    /// its next call.
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;
@@ -153,8 +155,8 @@ impl Log {
     ///
     /// # Errors
     ///
-    /// [`Io`](Error::Io) if the disk fails. Then all of the records are dropped, or none. It needs no
-    /// free space.
+    /// [`Io`](Error::Io) if the disk fails. The trim has then happened fully or not at all.
+    /// Trimming works on a full disk.
     pub fn trim(&self, before: u64) -> Result<()> {
         let engine = self.engine.writing()?;
         engine.trim(before.min(engine.len()))
@@ -189,7 +191,9 @@ impl Log {
     }
 
     /// The records from `seq` to what is now the end, in order, with their numbers. Trimmed ones are
-    /// left out. A damaged record comes as an error, and the iteration goes on past it.
+    /// left out, and so are the gaps that [`repair`](Self::repair) or [`skip_to`](Self::skip_to) has left. If
+    /// every record matters, check that the numbers follow each other. A damaged record comes as an error,
+    /// and the iteration goes on past it.
     ///
     /// It also goes backwards: `log.iter_from(0).rev().take(10)` gives the last ten. To follow a
     /// growing log, use [`wait_for`](Self::wait_for).

@@ -57,7 +57,8 @@ impl KvStore {
     }
 
     /// As [`put`](Self::put), for a value that expires `after` so long. From then on the key is absent
-    /// for every reader. Any later write to the key replaces the deadline too.
+    /// for every reader. Reading does not extend the deadline. A later `put`, `update`,
+    /// `compare_and_swap` or batch that writes the key removes it, so that the key no longer expires.
     ///
     /// The deadline is a time on the system's clock, to the millisecond, and is stored with the value.
     /// So it passes while the store is closed, and holds in backups and dumps. A writer's handle soon

@@ -3,6 +3,7 @@
 use std::fs;
 use std::io::Read;
 use std::path::Path;
+use std::time::Duration;
 
 use super::rig::failing::{kill, watch};
 use super::rig::{Address, Item, Subject, read_files, scratch, suite, wraps, write_files};
@@ -43,6 +44,7 @@ impl Subject for Pairs {
     fn put(&self, item: Item) -> Result<Address> {
         let (key, value) = (item.key.to_le_bytes(), bytes(&item));
         match item.key.wrapping_add(item.version) % 5 {
+            2 => self.0.put_expiring(&key, &value, Duration::MAX)?,
             3 => assert_eq!(self.0.update(&key, |_| Some(value.clone()))?, Some(value)),
             4 => {
                 while !self.0.compare_and_swap(&key, self.0.get(&key)?.as_deref(), Some(&value))? {}

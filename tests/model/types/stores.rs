@@ -2,6 +2,7 @@
 
 use std::io::Read;
 use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
 
 use fastrand::Rng;
 use lanetrie::{Batch, ContentStore, Digest, Error, KvStore, ObjectStore, Reader, Result};
@@ -107,6 +108,7 @@ impl Subject for KvStore {
                     };
                     assert_eq!(self.update(key, update)?.as_deref(), new.as_deref());
                 }
+                (Some(value), 2) => self.put_expiring(key, value, Duration::MAX)?,
                 (Some(value), _) => self.put(key, value)?,
                 (None, 2) => {
                     assert_eq!(self.retain(|other, _| other != key)? == 1, change.old.is_some())
