@@ -154,11 +154,14 @@ impl Options {
     /// Reads by other handles do not count, and a close forgets all reads. A store that is too large is
     /// cut down when it is opened.
     ///
-    /// A value or batch that is larger than the cache fails with [`TooLarge`](crate::Error::TooLarge). A
+    /// A value or batch that is larger than the cache fails with [`TooLarge`](crate::Error::TooLarge). Each key
+    /// of a batch counts about 100 bytes more, and a cache of under 3 MiB keeps up to 128 KiB for itself. A
     /// `WriteBatch`, or a stream of over 32 MiB, may already have evicted other keys when it fails.
     ///
     /// The folder can be larger while a snapshot or a backup keeps old files, while the writes that are
-    /// under way together exceed the size, and until segments from before it was a cache are gone.
+    /// under way together exceed the size, and while a large segment is evicted. Such a segment is from
+    /// before the store was a cache, or holds a batch of over a twentieth of the size: a `put_batch`, or a
+    /// `Batch` that was applied beside another large one.
     pub fn max_bytes(self, bytes: u64) -> Self {
         Self { max_bytes: Some(bytes.max(1 << 20)), ..self }
     }

@@ -95,7 +95,7 @@ impl<'a> WriteBatch<'a> {
         self.write(key, None)
     }
 
-    fn write(&self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+    pub(super) fn write(&self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
         check_sizes(key, value.unwrap_or_default())?;
         let Writer { files, encoder, view, .. } = self.handle.writer()?;
         if let Some(value) = value.filter(|_| view.folder().size_limit().is_some()) {

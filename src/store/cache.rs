@@ -11,17 +11,20 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 
 use super::catalog::Catalog;
-use super::compactor::{Compactor, Manual};
+use super::compactor::{Compactor, FILL_AFTER_ALL, FILL_AFTER_SOME, Manual};
 use super::files::Files;
 use super::manifest::Listed;
 use super::view::View;
 use crate::error::{Error, Result};
-use crate::folder::Role;
 
 /// A segment with more garbage than this is compacted before anything is evicted.
 const MUCH_GARBAGE: f64 = 0.25;
 /// One that has less than this after an eviction is not worth copying.
 const LITTLE_GARBAGE: f64 = 0.1;
+/// What a record takes in the trie and in its key table.
+const INDEX_BYTES: u64 = 48;
+/// The files of an empty store, and what they reserve ahead.
+const FIXED_BYTES: u64 = 192 << 10;
 
 #[derive(Debug)]
 pub(super) struct Cache {
@@ -70,8 +73,9 @@ impl Cache {
         Self { limit, view, catalog, files, compactor, credit: 0.into(), queue: Mutex::default() }
     }
 
-    pub(super) fn limit(&self) -> u64 {
-        self.limit
+    /// The most that one write may bring.
+    pub(super) fn largest_write(&self) -> u64 {
+        self.limit.min(self.limit.saturating_add(self.limit / 16) - FIXED_BYTES)
     }
 
     /// Comes before `bytes` are written, which have been claimed. The caller holds no lock.
@@ -88,19 +92,12 @@ impl Cache {
 
     /// The folder's size once the writes under way are there, without what a snapshot or a backup keeps.
     fn size(&self) -> Result<u64> {
-        const BLOCK: u64 = 4096;
-        // For what files reserve ahead, however small they are.
-        const SPARE: u64 = 16 * BLOCK;
         // First, so that a write that ends meanwhile is counted twice rather than not at all.
-        let (mut size, folder) = (self.files.claimed(), self.view.folder());
-        for name in folder.files()? {
-            size += match name.role {
-                Role::Segment | Role::Blob => BLOCK,
-                _ => folder.dir().allocated(&name.to_string())?,
-            };
+        let (mut size, dir) = (self.files.claimed(), self.view.folder().dir());
+        for name in self.files.in_use()? {
+            size += dir.allocated(&name.to_string())?;
         }
-        let tables = self.view.keys().len().saturating_mul(16);
-        Ok((size + SPARE).saturating_add(tables).saturating_add(self.catalog.totals().bytes()))
+        Ok(size)
     }
 
     #[cold]
@@ -118,14 +115,22 @@ impl Cache {
                 manifest.has(number.into()) || u64::from(number) > manifest.summary.next_file * 2
             });
         }
-        let lap = manifest.segments().len();
-        for round in 0..=3 * lap {
-            let excess = size.saturating_sub(self.limit - least_credit);
-            // Readers may set marks as fast as the hand clears them.
-            if excess == 0 || !self.advance(queue, excess, round < 2 * lap)? {
+        let (mut least_size, mut fruitless) = (size, 0);
+        while let Some(excess) = size.checked_sub(self.limit - least_credit) {
+            // Readers may set marks as fast as the hand clears them, and damage may be in the way.
+            let (lap, before) = (self.catalog.count_segments(), self.catalog.totals().bytes());
+            if fruitless > 3 * lap || !self.advance(queue, excess, fruitless < 2 * lap)? {
                 break;
             }
-            size = self.size()?;
+            // To measure looks at every file, which in a very large cache is not worth it each time.
+            let freed = before.saturating_sub(self.catalog.totals().bytes());
+            size = if (1..least_credit.min(excess)).contains(&freed) {
+                size - freed
+            } else {
+                self.size()?
+            };
+            fruitless = if size < least_size { 0 } else { fruitless + 1 };
+            least_size = least_size.min(size);
         }
         let credit = self.limit.saturating_sub(size).clamp(least_credit, self.limit / 64);
         self.credit.store(credit, Ordering::Release);
@@ -137,6 +142,13 @@ impl Cache {
         let manual = self.compactor.take_over();
         let mut segments = self.catalog.compactable(self.catalog.listed());
         queue.sort(&mut segments);
+        if let Some(oldest) = segments.first() {
+            // What it has reserved ahead may be all that is too much.
+            let mut head = manual.rewriter.head.lock();
+            if head.active().is_some_and(|(active, _)| active == oldest.id) {
+                return head.seal().map(|()| true);
+            }
+        }
         let has_much_garbage = |it: &&Listed| {
             it.usage.dead_share() > MUCH_GARBAGE && it.usage.dead > manual.segment_size() / 8
         };
@@ -154,6 +166,9 @@ impl Cache {
             Err(error @ Error::Damaged(_)) => self.compactor.note_failure(round, &error),
             outcome => outcome?,
         }
+        // A store that is cut down has a trie that was made for more keys.
+        let fill = if excess > self.limit / 8 { FILL_AFTER_ALL } else { FILL_AFTER_SOME };
+        manual.rewriter.shrink_trie(fill)?;
         Ok(!round.is_empty())
     }
 
@@ -174,7 +189,7 @@ impl Cache {
             evicted += manual.rewriter.cull(*id, |at, row| {
                 let goes = quota > 0 && !read.as_ref().is_some_and(|marks| marks.has(at));
                 if goes {
-                    quota = quota.saturating_sub(row.weight());
+                    quota = quota.saturating_sub(row.weight() + INDEX_BYTES);
                 }
                 goes
             })?;

@@ -182,6 +182,10 @@ impl Catalog {
         state.manifest.listed(&state.usages).collect()
     }
 
+    pub(super) fn count_segments(&self) -> usize {
+        self.state.lock().usages.len()
+    }
+
     /// Those that have garbage, oldest first.
     pub(super) fn with_garbage(&self) -> Vec<Listed> {
         let state = self.state.lock();

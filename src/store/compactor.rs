@@ -28,8 +28,8 @@ const SHORTEST_EXPIRY_REST: Duration = Duration::from_millis(500);
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
 /// The trie is shrunk if less than this share of its slots is in use: after a compaction of the
 /// whole store, and after any other. A new trie has 0.69.
-const FILL_AFTER_ALL: f64 = 0.6;
-const FILL_AFTER_SOME: f64 = 0.25;
+pub(super) const FILL_AFTER_ALL: f64 = 0.6;
+pub(super) const FILL_AFTER_SOME: f64 = 0.25;
 
 #[derive(Debug)]
 pub(super) struct Compactor {
@@ -50,6 +50,8 @@ pub(super) struct Compactor {
     recount_at: AtomicU64,
     /// The deadline that the thread waits for, or else the highest word.
     awaited: AtomicU64,
+    /// The store is a backup with values that expire, which are dropped once it has been written to.
+    awaits_write: AtomicBool,
     schedule: Mutex<Schedule>,
     wake: Condvar,
     error: Mutex<Option<String>>,
@@ -80,8 +82,7 @@ impl Manual<'_> {
     }
 
     pub(super) fn rewrite(&self, round: &[Listed]) -> Result<()> {
-        self.compactor.rewrite(&self.rewriter, round, &mut Compaction::default())?;
-        self.rewriter.shrink_trie(FILL_AFTER_SOME)
+        self.compactor.rewrite(&self.rewriter, round, &mut Compaction::default())
     }
 }
 
@@ -115,6 +116,7 @@ impl Compactor {
             retry_above: 0.into(),
             recount_at: 0.into(),
             awaited: u64::MAX.into(),
+            awaits_write: false.into(),
             schedule: Mutex::default(),
             wake: Condvar::new(),
             error: Mutex::default(),
@@ -175,6 +177,9 @@ impl Compactor {
     /// Comes after writes, with no lock held.
     #[inline]
     pub(super) fn after_writing(self: &Arc<Self>) {
+        if self.awaits_write.load(Ordering::Relaxed) {
+            self.watch_deadlines();
+        }
         match self.need() {
             Need::None => {}
             need => self.start(need),
@@ -200,6 +205,16 @@ impl Compactor {
         }
     }
 
+    /// Sees to it that the thread waits for the first deadline, if there is any.
+    #[cold]
+    pub(super) fn watch_deadlines(self: &Arc<Self>) {
+        let (first, is_backup) = (self.catalog.first_expiry(), self.folder.state().backup);
+        self.awaits_write.store(first.is_some() && is_backup, Ordering::Relaxed);
+        if let Some((deadline, _)) = first.filter(|_| !is_backup) {
+            self.expect_expiry(deadline);
+        }
+    }
+
     /// The first deadline, if this store is to act on it. A backup stays as it was made.
     fn first_expiry(&self) -> Option<(Deadline, Listed)> {
         let may_change = !self.folder.state().backup && self.folder.check_writable().is_ok();
@@ -211,8 +226,8 @@ impl Compactor {
         let now = Deadline::now();
         let next = || self.first_expiry().filter(|(deadline, _)| *deadline <= now);
         // Writers may add values that have expired already, so there has to be an end.
-        let most = next().map_or(0, |_| self.catalog.listed().len() + 1);
-        for _ in 0..most {
+        for _ in 0..=self.catalog.count_segments() {
+            // First, as a segment has no deadline while another thread goes through it.
             let rewriter = self.rewriter.lock();
             let Some((_, segment)) = next() else { break };
             match rewriter.drop_expired(segment.id, now) {
@@ -231,7 +246,10 @@ impl Compactor {
     fn drop_expired_in_background(&self) -> Instant {
         let start = Instant::now();
         match self.drop_expired(|| !self.schedule.lock().closed) {
-            Ok(()) => Instant::now() + (start.elapsed() * 2 * REST).max(SHORTEST_EXPIRY_REST),
+            Ok(()) => {
+                Instant::now()
+                    + (start.elapsed() * 2 * REST).clamp(SHORTEST_EXPIRY_REST, LONGEST_WAIT)
+            }
             Err(error) => {
                 self.note_failure(&[], &error);
                 Instant::now() + LONGEST_WAIT

@@ -165,7 +165,9 @@ impl ContentStore {
     /// get no file of their own have more than 1.5 GiB together.
     pub fn put_batch(&self, objects: &[impl AsRef<[u8]>]) -> Result<Vec<Digest>> {
         let writer = self.engine.writer()?;
-        writer.encoder.check_fits(objects.iter().map(|it| it.as_ref().len() as u64).sum())?;
+        writer
+            .encoder
+            .check_batch_fits(objects.iter().map(|it| size_of::<Digest>() + it.as_ref().len()))?;
         let mut incoming = Vec::with_capacity(objects.len());
         for object in objects.iter().map(AsRef::as_ref) {
             let mut drafts = writer.files.drafts();

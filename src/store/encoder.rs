@@ -58,7 +58,14 @@ impl Encoder {
     #[inline]
     pub(super) fn check_fits(&self, bytes: u64) -> Result<()> {
         let Some(cache) = &self.cache else { return Ok(()) };
-        Error::check_size("a write to a cache of this `max_bytes`", bytes, cache.limit())
+        Error::check_size("a write to a cache of this `max_bytes`", bytes, cache.largest_write())
+    }
+
+    /// The same for puts whose keys and values have these `sizes`. Returns what they take in a cache,
+    /// and otherwise zero.
+    pub(super) fn check_batch_fits(&self, sizes: impl Iterator<Item = usize>) -> Result<u64> {
+        let bytes = self.cache.as_ref().map_or(0, |_| sizes.map(|it| it as u64 + OVERHEAD).sum());
+        self.check_fits(bytes).map(|()| bytes)
     }
 
     /// In a cache, evicts until there is room for `bytes` more.
@@ -134,7 +141,8 @@ impl Encoder {
             Ok::<_, Error>(buffer.len() == len)
         };
         let mut buffer = Vec::with_capacity(4096);
-        let look_ahead = self.cache.as_ref().map_or(1, |cache| LOOK_AHEAD.min(cache.limit() + 1));
+        let look_ahead =
+            self.cache.as_ref().map_or(1, |cache| LOOK_AHEAD.min(cache.largest_write()) + 1);
         if !fill(&mut buffer, (look_ahead as usize).next_multiple_of(self.blob_size()))? {
             let Body { form, bytes, .. } = self.encode(&buffer, drafts)?;
             let bytes = if form == Form::Plain { buffer } else { bytes.into_owned() };

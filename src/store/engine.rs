@@ -73,9 +73,7 @@ impl Engine {
         if let Some(writer) = writer.as_ref().filter(|_| is_for_use) {
             // A cache must open on a full disk too. The first put tries again, and reports the error.
             let _ = writer.encoder.make_room(0, &mut writer.files.drafts());
-            if let Some((deadline, _)) = writer.catalog.first_expiry() {
-                writer.compactor.expect_expiry(deadline);
-            }
+            writer.compactor.watch_deadlines();
         }
         Ok(Self { view, writer, options: options.clone(), recovery })
     }

@@ -59,6 +59,14 @@ impl Files {
         }
     }
 
+    /// The store's files, but for drafts and obsolete ones.
+    pub(super) fn in_use(&self) -> Result<Vec<FileName>> {
+        let mut names = self.folder.files()?;
+        let lists = self.lists.lock();
+        names.retain(|name| !lists.unlisted.contains(name));
+        Ok(names)
+    }
+
     pub(super) fn claimed(&self) -> u64 {
         self.claimed.load(Ordering::Acquire)
     }

@@ -63,7 +63,8 @@ impl KvStore {
     /// The deadline is a time on the system's clock, to the millisecond, and is stored with the value.
     /// So it passes while the store is closed, and holds in backups and dumps. A writer's handle soon
     /// drops an expired key in the background, unless [`garbage_share`](crate::Options::garbage_share) is
-    /// 1, and so does [`compact`](Self::compact). Until then [`len`](Self::len) counts it.
+    /// 1, and so does [`compact`](Self::compact). Until then [`len`](Self::len) counts it. A backup drops
+    /// nothing until something has been put or deleted in it.
     ///
     /// A clock that jumps ahead expires keys early, and those that are dropped stay so. One that jumps
     /// back shows expired keys again that have not been dropped yet.
@@ -204,9 +205,14 @@ impl KvStore {
     pub fn apply(&self, batch: &Batch) -> Result<()> {
         let writer = self.engine.writer()?;
         batch.writes().try_for_each(|(key, value)| check_sizes(key, value.unwrap_or_default()))?;
-        writer
-            .encoder
-            .check_fits(batch.writes().filter_map(|it| it.1).map(|it| it.len() as u64).sum())?;
+        let puts = batch.writes().filter_map(|(key, value)| Some(key.len() + value?.len()));
+        // A cache copies what stays of a segment, and has room for that only if the segment is small.
+        if writer.encoder.check_batch_fits(puts)? > writer.reserve.segment_size()
+            && let Ok(large) = self.write_batch()
+        {
+            batch.writes().try_for_each(|(key, value)| large.write(key, value))?;
+            return large.commit();
+        }
         let (mut changes, mut drafts) = (Changes::default(), writer.files.drafts());
         for (key, value) in batch.writes() {
             let body = writer.encoder.encode_change(key, value, &mut drafts)?;
@@ -286,7 +292,8 @@ impl KvStore {
     ///
     /// # Errors
     ///
-    /// [`BatchOpen`](crate::Error::BatchOpen), at once, while another batch is open.
+    /// [`BatchOpen`](crate::Error::BatchOpen), at once, while another batch is open. In a cache, so is a
+    /// [`Batch`] that is larger than a segment while it is applied.
     pub fn write_batch(&self) -> Result<WriteBatch<'_>> {
         WriteBatch::new(&self.engine)
     }

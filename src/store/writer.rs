@@ -112,7 +112,10 @@ impl Writer {
 
     /// For a caller: drops what has expired, and then compacts as [`Compactor::compact`] does.
     pub(super) fn compact(&self, budget: Option<u64>) -> Result<Compaction> {
-        self.making_room(|| self.compactor.drop_expired(|| true))?;
+        let dropped = self.making_room(|| self.compactor.drop_expired(|| true));
+        // The thread may have ended, as it saw no deadline meanwhile.
+        self.compactor.watch_deadlines();
+        dropped?;
         self.compactor.compact(budget)
     }
 

@@ -147,3 +147,59 @@ fn only_a_handle_with_a_size_evicts() {
     assert!(folder_size(&dir) <= 6 * MIB && store.len() > 1_000 && has(&store, 1_999, 4_000));
     assert_eq!(reader.len(), store.len());
 }
+
+#[test]
+fn what_a_snapshot_keeps_does_not_count_against_the_cache() {
+    let dir = scratch();
+    let store = KvStore::open_with(&dir, of_size(MIB)).unwrap();
+    (0..200).for_each(|key| put(&store, key, 8_000));
+    let (snapshot, len) = (store.snapshot().unwrap(), store.len());
+    (200..1_000).for_each(|key| put(&store, key, 8_000));
+    assert!(store.len() > len * 3 / 4, "{} of {len}", store.len());
+    assert_eq!(snapshot.iter().map(Result::unwrap).count() as u64, len);
+}
+
+#[test]
+fn keys_count_towards_a_batch_and_a_large_batch_is_evicted_piece_by_piece() {
+    let dir = scratch();
+    let store = KvStore::open_with(&dir, of_size(4 * MIB)).unwrap();
+    let batch = |keys: std::ops::Range<u64>, len| {
+        let mut batch = Batch::new();
+        keys.for_each(|key| batch.put(&key.to_le_bytes(), &noise(key, len)));
+        batch
+    };
+    assert!(matches!(store.apply(&batch(0..100_000, 0)), Err(Error::TooLarge { .. })));
+    store.apply(&batch(0..1_500, 2_000)).unwrap();
+    assert!(store.stats().unwrap().segments > 20);
+    (1_500..2_500).for_each(|key| put(&store, key, 2_000));
+    assert!(store.len() > 1_600 && has(&store, 1_499, 2_000) && !has(&store, 0, 2_000));
+}
+
+#[test]
+fn a_store_of_tiny_records_is_cut_down_to_size_and_no_further() {
+    for was_a_cache in [false, true] {
+        let dir = scratch();
+        let options = if was_a_cache { of_size(16 * MIB) } else { unsynced() };
+        let store = KvStore::open_with(&dir, options).unwrap();
+        (0..100_000).for_each(|key| put(&store, key, 8));
+        store.close().unwrap();
+        let store = KvStore::open_with(&dir, of_size(2 * MIB)).unwrap();
+        let (size, len) = (folder_size(&dir), store.len());
+        assert!(size <= 2 * MIB * 11 / 10 && len > 5_000, "{len} keys in {size} bytes");
+    }
+}
+
+#[test]
+fn the_smallest_and_the_largest_size_work() {
+    let (dir, other) = (scratch(), scratch());
+    let store = KvStore::open_with(&dir, of_size(0)).unwrap();
+    (0..2_000).for_each(|key| put(&store, key, 1_000));
+    put(&store, 0, 896 << 10);
+    assert!(
+        has(&store, 0, 896 << 10) && folder_size(&dir) <= MIB * 11 / 10,
+        "{}",
+        folder_size(&dir)
+    );
+    let store = ContentStore::open_with(&other, of_size(u64::MAX)).unwrap();
+    assert!(store.contains(&store.put(&b"small"[..]).unwrap()).unwrap());
+}

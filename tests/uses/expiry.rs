@@ -99,3 +99,32 @@ fn a_snapshot_keeps_what_expires_after_it() {
     assert_eq!(snapshot.get(b"key").unwrap().unwrap(), b"value");
     assert_eq!(snapshot.iter().count(), 1);
 }
+
+#[test]
+fn compact_leaves_nothing_expired_although_the_background_is_at_it_too() {
+    for _ in 0..5 {
+        let dir = scratch();
+        let store = KvStore::open_with(&dir, unsynced().garbage_share(1.0)).unwrap();
+        (0..20_000_u64)
+            .for_each(|key| store.put_expiring(&key.to_le_bytes(), b"", Duration::ZERO).unwrap());
+        store.close().unwrap();
+        let store = KvStore::open_with(&dir, unsynced()).unwrap();
+        wait_until("the background had begun", || store.len() < 20_000);
+        store.compact().unwrap();
+        assert_eq!(store.len(), 0);
+    }
+}
+
+#[test]
+fn a_restored_backup_drops_what_has_expired_once_it_is_written_to() {
+    let (dir, backup) = (scratch(), scratch());
+    let store = KvStore::open_with(&dir, unsynced().garbage_share(1.0)).unwrap();
+    store.put_expiring(b"stale", b"", Duration::ZERO).unwrap();
+    store.backup(&backup).unwrap();
+    let restored = KvStore::open(&backup).unwrap();
+    restored.compact().unwrap();
+    assert_eq!(restored.len(), 1);
+    restored.put(b"new", b"").unwrap();
+    wait_until("it was dropped", || restored.len() == 1);
+    assert!(restored.contains_key(b"new").unwrap());
+}
