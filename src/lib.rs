@@ -165,10 +165,10 @@
 //! [`Options::pending_limit`] for an `Index`.
 //!
 //! Writes to a large store gather in a small young trie, and a background thread moves them into
-//! the large one from time to time, in a *sweep*. So the trie costs the disk at most about one page for
-//! each write, unless the volume is nearly full. Writers that
-//! outrun the disk are slowed evenly, and `close` waits until a sweep is over. While there is
-//! a young trie, a lookup of an absent key takes up to twice as long.
+//! the large one from time to time, in a *sweep*. So the trie costs the disk at most about one page
+//! for each write, unless the volume is nearly full. Writers that outrun the disk are slowed
+//! evenly, and `close` waits until a sweep is over. While there is a young trie, a lookup of an
+//! absent key takes up to twice as long.
 //!
 //! Keys are hashed with seahash and four secret seeds. That spreads any ordinary keys, but seahash
 //! is not a cryptographic hash, and a determined attacker who chooses keys may find many that
@@ -179,7 +179,8 @@
 //! # When not to use it
 //!
 //! - You need range scans or keys in order. A hash trie has no order.
-//! - You need transactions that read several keys and then write, or snapshots of anything but a `KvStore`.
+//! - You need transactions that read several keys and then write, or snapshots of anything but a
+//!   `KvStore`.
 //! - You need to delete from an `Index`, or from the middle of a `Log`. The other four types delete.
 //! - Several processes must write to one store at the same time. They can take turns, with
 //!   [`Options::lock_timeout`].

@@ -149,19 +149,20 @@ impl Options {
     /// Makes a `KvStore` or `ContentStore` a cache of this size on disk. A size below 1 MiB counts as
     /// that. Other types ignore it. It is not stored: a handle without it never evicts.
     ///
-    /// A write first evicts what it needs room for, so the whole folder stays within 1.1 times the size.
-    /// The oldest keys are evicted first, but one that was read through this handle gets a second chance.
-    /// Reads by other handles do not count, and a close forgets all reads. A store that is too large is
-    /// cut down when it is opened.
+    /// A write first evicts what it needs room for, so the whole folder stays within 1.1 times the
+    /// size. The oldest keys are evicted first, but one that was read through this handle gets a
+    /// second chance. Reads by other handles do not count, and a close forgets all reads. A store
+    /// that is too large is cut down when it is opened.
     ///
-    /// A value or batch that is larger than the cache fails with [`TooLarge`](crate::Error::TooLarge). Each key
-    /// of a batch counts about 100 bytes more, and a cache of under 3 MiB keeps up to 128 KiB for itself. A
-    /// `WriteBatch`, or a stream of over 32 MiB, may already have evicted other keys when it fails.
+    /// A value or batch that is larger than the cache fails with
+    /// [`TooLarge`](crate::Error::TooLarge). Each key of a batch counts about 100 bytes more, and a
+    /// cache of under 3 MiB keeps up to 128 KiB for itself. A `WriteBatch`, or a stream of over 32
+    /// MiB, may already have evicted other keys when it fails.
     ///
-    /// The folder can be larger while a snapshot or a backup keeps old files, while the writes that are
-    /// under way together exceed the size, and while a large segment is evicted. Such a segment is from
-    /// before the store was a cache, or holds a batch of over a twentieth of the size: a `put_batch`, or a
-    /// `Batch` that was applied beside another large one.
+    /// The folder can be larger while a snapshot or a backup keeps old files, while the writes that
+    /// are under way together exceed the size, and while a large segment is evicted. Such a segment
+    /// is from before the store was a cache, or holds a batch of over a twentieth of the size: a
+    /// `put_batch`, or a `Batch` that was applied beside another large one.
     pub fn max_bytes(self, bytes: u64) -> Self {
         Self { max_bytes: Some(bytes.max(1 << 20)), ..self }
     }
@@ -173,9 +174,10 @@ impl Options {
         Self { pending_limit, ..self }
     }
 
-    /// The size in bytes at which a `Log`, `KvStore`, `ObjectStore` or `ContentStore` begins a new segment
-    /// file. The default is 128 MiB. A size below 4 KiB or above 1 GiB counts as that bound. With
-    /// [`max_bytes`](Self::max_bytes) it is at most a fortieth of that, and at most 32 MiB.
+    /// The size in bytes at which a `Log`, `KvStore`, `ObjectStore` or `ContentStore` begins a new
+    /// segment file. The default is 128 MiB. A size below 4 KiB or above 1 GiB counts as that
+    /// bound. With [`max_bytes`](Self::max_bytes) it is at most a fortieth of that, and at most 32
+    /// MiB.
     ///
     /// In a `KvStore`, `ObjectStore` or `ContentStore`, a value of at least 1 MiB, or of about a
     /// quarter of this size if that is less, gets a file of its own.
@@ -190,11 +192,11 @@ impl Options {
         Self { compression, ..self }
     }
 
-    /// The share of the bytes of a `KvStore`, `ObjectStore` or `ContentStore`, from 0 to 1, that must be
-    /// garbage, which is deleted or overwritten values, before a background thread
-    /// compacts it. The default is 0.3. With 1 it is compacted only when asked, or when a delete
-    /// finds the disk full. Garbage is left alone until it passes 512 KiB or an eighth of a
-    /// segment, whichever is less.
+    /// The share of the bytes of a `KvStore`, `ObjectStore` or `ContentStore`, from 0 to 1, that
+    /// must be garbage, which is deleted or overwritten values, before a background thread compacts
+    /// it. The default is 0.3. With 1 it is compacted only when asked, or when a delete finds the
+    /// disk full. Garbage is left alone until it passes 512 KiB or an eighth of a segment,
+    /// whichever is less.
     pub fn garbage_share(self, share: f64) -> Self {
         Self { garbage_share: if share < 1.0 { share.max(0.0) } else { 1.0 }, ..self }
     }

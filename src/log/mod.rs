@@ -40,9 +40,9 @@ pub struct LogStats {
 
 /// An append-only sequence of records, numbered 0, 1, 2, ...
 ///
-/// By default a record is on disk when [`append`](Self::append) returns, and cannot be read
-/// before. Threads that append at the same time share their syncs. Reads take no writer's lock and
-/// do not copy. [`trim`](Self::trim) drops old records, and the others keep their numbers.
+/// By default a record is on disk when [`append`](Self::append) returns, and cannot be read before.
+/// Threads that append at the same time share their syncs. Reads take no writer's lock and do not
+/// copy. [`trim`](Self::trim) drops old records, and the others keep their numbers.
 ///
 /// ```
 /// use lanetrie::Log;
@@ -178,9 +178,9 @@ impl Log {
         }
     }
 
-    /// The record with the number `seq`. There is none before the start or beyond the end, nor where
-    /// [`repair`](Self::repair) or [`skip_to`](Self::skip_to) has left a gap. It costs about two
-    /// cache misses and the checksum.
+    /// The record with the number `seq`. There is none before the start or beyond the end, nor
+    /// where [`repair`](Self::repair) or [`skip_to`](Self::skip_to) has left a gap. It costs about
+    /// two cache misses and the checksum.
     ///
     /// # Errors
     ///
@@ -190,10 +190,10 @@ impl Log {
         Ok(self.engine.reading()?.get(seq)?.and_then(|stored| stored.value))
     }
 
-    /// The records from `seq` to what is now the end, in order, with their numbers. Trimmed ones are
-    /// left out, and so are the gaps that [`repair`](Self::repair) or [`skip_to`](Self::skip_to) has left. If
-    /// every record matters, check that the numbers follow each other. A damaged record comes as an error,
-    /// and the iteration goes on past it.
+    /// The records from `seq` to what is now the end, in order, with their numbers. Trimmed ones
+    /// are left out, and so are the gaps that [`repair`](Self::repair) or
+    /// [`skip_to`](Self::skip_to) has left. If every record matters, check that the numbers follow
+    /// each other. A damaged record comes as an error, and the iteration goes on past it.
     ///
     /// It also goes backwards: `log.iter_from(0).rev().take(10)` gives the last ten. To follow a
     /// growing log, use [`wait_for`](Self::wait_for).

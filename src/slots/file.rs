@@ -285,6 +285,13 @@ impl<G: Geometry> SlotFile<G> {
         Content::Record { version, key, value: (state == OCCUPIED).then_some(value) }
     }
 
+    /// Hints that the slots which a scan has passed on its way to `slot` need not stay in memory.
+    pub(super) fn evict_before(&self, slot: SlotNo, evicted: &mut u64) {
+        const STEP: u64 = 2 << 20;
+        let end = self.offset(slot.0.into()) / STEP * STEP;
+        self.file.evict(std::mem::replace(evicted, end)..end);
+    }
+
     /// Whether `slot` is a sound record of just this key and value.
     pub(super) fn holds(&self, slot: SlotNo, wanted: (&[u8], &[u8])) -> bool {
         matches!(self.read(slot, &mut buffer()), Content::Record { key, value: Some(value), .. } if (key, value) == wanted)

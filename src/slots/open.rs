@@ -231,7 +231,12 @@ impl<G: Geometry> Engine<G> {
         let (file, first_tombstone) = (shard.file.clone(), shard.tombstones.len());
         // A torn slot belongs to some part too, whatever is left of its key.
         let is_in_part = |key: &[u8]| self.mapped.part_of(key, parts) == part;
+        let mut evicted = 0;
         file.scan_runs(is_in_part, |run| {
+            // Else the slots would push out the part, which would be written again and again.
+            if let Some((slot, _)) = run.last().filter(|_| parts > 1) {
+                file.evict_before(*slot, &mut evicted);
+            }
             let mut puts = Vec::with_capacity(run.len());
             for (slot, content) in run {
                 match content {

@@ -56,15 +56,17 @@ impl KvStore {
         self.write_if(key, Some(value), None, || Ok(true)).map(drop)
     }
 
-    /// As [`put`](Self::put), for a value that expires `after` so long. From then on the key is absent
-    /// for every reader. Reading does not extend the deadline. A later `put`, `update`,
-    /// `compare_and_swap` or batch that writes the key removes it, so that the key no longer expires.
+    /// As [`put`](Self::put), for a value that expires `after` so long. From then on the key is
+    /// absent for every reader. Reading does not extend the deadline. A later `put`, `update`,
+    /// `compare_and_swap` or batch that writes the key removes it, so that the key no longer
+    /// expires.
     ///
-    /// The deadline is a time on the system's clock, to the millisecond, and is stored with the value.
-    /// So it passes while the store is closed, and holds in backups and dumps. A writer's handle soon
-    /// drops an expired key in the background, unless [`garbage_share`](crate::Options::garbage_share) is
-    /// 1, and so does [`compact`](Self::compact). Until then [`len`](Self::len) counts it. A backup drops
-    /// nothing until something has been put or deleted in it.
+    /// The deadline is a time on the system's clock, to the millisecond, and is stored with the
+    /// value. So it passes while the store is closed, and holds in backups and dumps. A writer's
+    /// handle soon drops an expired key in the background, unless
+    /// [`garbage_share`](crate::Options::garbage_share) is 1, and so does
+    /// [`compact`](Self::compact). Until then [`len`](Self::len) counts it. A backup drops nothing
+    /// until something has been put or deleted in it.
     ///
     /// A clock that jumps ahead expires keys early, and those that are dropped stay so. One that jumps
     /// back shows expired keys again that have not been dropped yet.
@@ -292,8 +294,8 @@ impl KvStore {
     ///
     /// # Errors
     ///
-    /// [`BatchOpen`](crate::Error::BatchOpen), at once, while another batch is open. In a cache, so is a
-    /// [`Batch`] that is larger than a segment while it is applied.
+    /// [`BatchOpen`](crate::Error::BatchOpen), at once, while another batch is open. In a cache, so
+    /// is a [`Batch`] that is larger than a segment while it is applied.
     pub fn write_batch(&self) -> Result<WriteBatch<'_>> {
         WriteBatch::new(&self.engine)
     }
