@@ -50,6 +50,15 @@ pub(super) struct Writer {
     pub(super) next: u64,
     /// How much of the last segment readers may see.
     pub(super) shown: Position,
+    /// The size at which the last segment is full.
+    pub(super) full_at: u64,
+}
+
+/// The size for a new segment. Near the end of a disk it is small, as a trim on a full one can free
+/// only whole segments.
+pub(super) fn full_at(folder: &Folder, segment_size: u64) -> u64 {
+    let room = folder.dir().free_space().map_or(u64::MAX, |free| (free / 4).max(1 << 20));
+    segment_size.min(room)
 }
 
 impl Disk {
@@ -64,7 +73,7 @@ impl Disk {
         self.positions.0.secure()?;
         self.folder.begin_change()?;
         let len = records.iter().map(Record::frame_len).sum();
-        if writer.appender.as_ref().is_some_and(|last| last.is_full_for(len, self.segment_size)) {
+        if writer.appender.as_ref().is_some_and(|last| last.is_full_for(len, writer.full_at)) {
             self.seal(writer)?;
         }
         let appender = match &mut writer.appender {
@@ -72,6 +81,7 @@ impl Disk {
             none => {
                 let appender = self.create_segment(writer.number + 1, writer.next)?;
                 (writer.number, writer.shown) = (writer.number + 1, appender.end());
+                writer.full_at = full_at(&self.folder, self.segment_size);
                 none.insert(appender)
             }
         };

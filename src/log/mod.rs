@@ -156,7 +156,7 @@ impl Log {
     /// # Errors
     ///
     /// [`Io`](Error::Io) if the disk fails. The trim has then happened fully or not at all.
-    /// Trimming works on a full disk.
+    /// Trimming works on a full disk, but there it may free only whole segments.
     pub fn trim(&self, before: u64) -> Result<()> {
         let engine = self.engine.writing()?;
         engine.trim(before.min(engine.len()))

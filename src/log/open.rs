@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::disk::{Disk, Writer};
+use super::disk::{Disk, Writer, full_at};
 use super::positions::Positions;
 use super::repair::mend_segments;
 use super::scanned::Scanned;
@@ -28,7 +28,8 @@ impl Disk {
         budget: Arc<Budget>,
     ) -> Result<Self> {
         let folder = Arc::new(Folder::open(dir, Schema::sized(Kind::Log, 0, 0), intent, budget)?);
-        let writer = Writer { number: 0, appender: None, next: 0, shown: Position::START };
+        let full_at = full_at(&folder, size);
+        let writer = Writer { number: 0, appender: None, next: 0, shown: Position::START, full_at };
         let mut disk = Self {
             segments: Segments::new(&folder, size),
             positions: Positions(Lanes::new(Some(folder.clone()), Role::Lane)),

@@ -71,8 +71,7 @@ impl Disk {
 
     fn move_start(&self, start: Start) -> Result<()> {
         // Appends go on meanwhile, unless their numbers are about to jump.
-        let mut jumping = Some(self.writer.lock());
-        jumping.take_if(|writer| writer.next >= start.first);
+        let mut jumping = Some(self.writer.lock()).filter(|writer| writer.next < start.first);
         if let Some(writer) = &mut jumping {
             self.seal(writer)?;
         }
@@ -168,5 +167,26 @@ impl Disk {
         self.positions.announce_trim(start.first, start.segment);
         let start = Start { segment_first: Some(segment.mark.first), ..start };
         self.folder.save(|state| start.put_in(state))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::folder::Role;
+    use crate::lanes::Lanes;
+    use crate::log::positions::{Place, Positions};
+
+    #[test]
+    fn an_entry_leads_to_its_segment_however_many_were_trimmed() {
+        const LAP: u64 = Place::SEGMENTS;
+        let positions = Positions(Lanes::new(None, Role::Lane));
+        positions.reserve(1).unwrap();
+        for first in [1, LAP - 1, LAP, LAP + 1, 2 * LAP, 1 << 50] {
+            for segment in [0, 1, 2, LAP - 1].map(|later| first + later) {
+                let place = Place { segment, offset: 128 };
+                positions.set(0, place);
+                assert_eq!(positions.get(0).map(|it| it.unwrapped(first)), Some(place));
+            }
+        }
     }
 }

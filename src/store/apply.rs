@@ -3,7 +3,8 @@
 
 use std::collections::BTreeMap;
 
-use super::keys::{Location, Phase};
+use super::keys::Phase;
+use super::location::Location;
 use super::table::{Row, Table, for_rows};
 use super::view::View;
 use crate::error::Result;

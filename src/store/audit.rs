@@ -7,7 +7,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use super::keys::{Fingerprint, Location};
+use super::location::{Fingerprint, Location};
 use super::manifest::Manifest;
 use super::source::Source;
 use super::table::for_rows;

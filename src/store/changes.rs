@@ -1,6 +1,7 @@
 //! Records on their way to a segment, and the writer that takes them there.
 
-use super::keys::{Keys, Location};
+use super::keys::Keys;
+use super::location::Location;
 use super::record::{Body, Form};
 use super::table::{Row, skip};
 use crate::error::Result;

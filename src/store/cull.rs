@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::changes::Changes;
 use super::expiry::Deadline;
-use super::keys::Location;
+use super::location::Location;
 use super::manifest::SegmentId;
 use super::record::Body;
 use super::removal::GROUP;

@@ -10,7 +10,7 @@ use super::apply::{apply_batch, apply_one};
 use super::catalog::Catalog;
 use super::changes::{Changes, SegmentWriter};
 use super::files::{Drafts, Files};
-use super::keys::Location;
+use super::location::Location;
 use super::manifest::{LastSegment, SegmentId};
 use super::reserve::Reserve;
 use super::table::{Row, Table};

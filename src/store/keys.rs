@@ -10,53 +10,12 @@
 
 use std::sync::{Arc, Weak};
 
-use super::notes::{OpenNotes, Turn};
+use super::location::{Fingerprint, Location};
+use super::notes::{Entries, OpenNotes, Turn};
 use crate::error::{Error, Result};
 use crate::folder::{Folder, State};
-use crate::mapped::{Fixed, Owner, Reuse, Seeds, TrieStats, TypedTrie};
+use crate::mapped::{Fixed, Owner, Reuse, TrieStats, TypedTrie};
 use crate::report::Report;
-
-/// A key's hash. Keys with the same one are told apart by reading them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct Fingerprint(pub(super) [u8; 8]);
-
-impl Fingerprint {
-    #[inline]
-    pub(super) fn of(key: &[u8], seeds: Seeds) -> Self {
-        Self(seeds.hash(key).0.to_le_bytes())
-    }
-}
-
-/// Where a frame begins.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Location {
-    pub(super) segment: u32,
-    pub(super) offset: u32,
-}
-
-impl Location {
-    pub(super) fn new(segment: u64, offset: u64) -> Self {
-        Self { segment: segment as u32, offset: offset as u32 }
-    }
-
-    #[inline]
-    fn from_word(word: u64) -> Self {
-        Self::new(word >> 32, word)
-    }
-
-    fn word(self) -> u64 {
-        u64::from(self.segment) << 32 | u64::from(self.offset)
-    }
-
-    /// Whether it belongs to the batch that begins at `start`, whose offset is zero if the batch
-    /// has segments of its own.
-    pub(super) fn is_in_batch(self, start: Self) -> bool {
-        match start.offset {
-            0 => self.segment >= start.segment && self.segment % 2 == 1,
-            _ => self.segment == start.segment && self.offset >= start.offset,
-        }
-    }
-}
 
 /// The words that are shared with readers.
 #[derive(Clone, Copy)]
@@ -224,15 +183,6 @@ impl Keys {
         self.trie.keys_as(|key| Fingerprint(bytemuck::pod_read_unaligned(key)))
     }
 
-    pub(super) fn turn_of(&self, fingerprint: Fingerprint) -> Turn {
-        (self.trie.seeds().hash(&fingerprint.0).route(), fingerprint)
-    }
-
-    /// Each fingerprint once, in the order of their turns.
-    pub(super) fn turns(&self) -> impl Iterator<Item = Result<Turn>> {
-        self.trie.keys_as(|key| self.turn_of(Fingerprint(bytemuck::pod_read_unaligned(key))))
-    }
-
     /// All entries, in no useful order.
     pub(super) fn entries(&self) -> impl Iterator<Item = Result<(Fingerprint, Location)>> {
         self.trie.iter(|key, word| {
@@ -381,5 +331,19 @@ impl Keys {
         let is_idle = self.is_at_rest() && self.applying().is_none();
         let version = (self.load(Word::Turn), self.tail(), self.trie.era());
         is_idle.then_some(version)
+    }
+}
+
+impl Entries for Keys {
+    fn of(&self, fingerprint: Fingerprint) -> Result<Vec<Location>> {
+        self.all(fingerprint)
+    }
+
+    fn turn_of(&self, fingerprint: Fingerprint) -> Turn {
+        (self.trie.seeds().hash(&fingerprint.0).route(), fingerprint)
+    }
+
+    fn turns(&self) -> impl Iterator<Item = Result<Turn>> {
+        self.trie.keys_as(|key| self.turn_of(Fingerprint(bytemuck::pod_read_unaligned(key))))
     }
 }

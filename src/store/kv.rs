@@ -7,7 +7,7 @@ use super::batch::{MAX_KEY, MAX_VALUE, WriteBatch, check_sizes};
 use super::changes::Changes;
 use super::engine::{Engine, store_methods};
 use super::expiry::Deadline;
-use super::keys::Location;
+use super::location::Location;
 use super::snapshot::Snapshot;
 use super::view::View;
 use crate::durable::{Handle, impl_store};

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use arc_swap::ArcSwap;
 
-use super::keys::Location;
+use super::location::Location;
 
 /// All bitmaps together have about so many bits at most.
 const MOST_BITS: u64 = 1 << 28;

@@ -7,7 +7,7 @@
 //! | Modules | Job |
 //! |---|---|
 //! | `record`, `codec`, `table`, `blob`, `manifest`, `usage`, `current` | What lies in the files |
-//! | `keys`, `view`, `source` | Reading. A read-only handle has nothing else. |
+//! | `location`, `keys`, `view`, `source` | Reading. A read-only handle has nothing else. |
 //! | `catalog`, `files`, `reserve`, `head`, `encoder` | The parts of a `writer`, each with its own lock |
 //! | `policy`, `rewrite`, `compactor` | Compaction: which segments, how, and when |
 //! | `expiry`, `marks`, `cache`, `cull` | Dropping keys that have expired, or for which there is no room |
@@ -39,6 +39,7 @@ mod files;
 mod head;
 mod keys;
 mod kv;
+mod location;
 mod manifest;
 mod marks;
 mod notes;

@@ -10,12 +10,23 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 
-use super::keys::{Fingerprint, Keys, Location};
+use super::location::{Fingerprint, Location};
 use crate::error::Result;
 use crate::trie::Route;
 
 /// A fingerprint's turn in a scan.
 pub(super) type Turn = (Route, Fingerprint);
+
+/// The trie as it is now.
+pub(super) trait Entries {
+    /// All entries of a fingerprint.
+    fn of(&self, fingerprint: Fingerprint) -> Result<Vec<Location>>;
+
+    fn turn_of(&self, fingerprint: Fingerprint) -> Turn;
+
+    /// Each fingerprint once, in the order of their turns.
+    fn turns(&self) -> impl Iterator<Item = Result<Turn>>;
+}
 
 #[derive(Debug)]
 pub(super) struct Notes {
@@ -37,13 +48,17 @@ impl Notes {
             || at.segment == self.tail.segment && at.offset >= self.tail.offset
     }
 
-    fn earlier_entries(&self, keys: &Keys, fingerprint: Fingerprint) -> Result<Vec<Location>> {
-        let mut all = keys.all(fingerprint)?;
+    fn earlier_entries(
+        &self,
+        keys: &impl Entries,
+        fingerprint: Fingerprint,
+    ) -> Result<Vec<Location>> {
+        let mut all = keys.of(fingerprint)?;
         all.retain(|at| !self.is_later(*at));
         Ok(all)
     }
 
-    fn note(&self, keys: &Keys, fingerprint: Fingerprint) -> Result<()> {
+    fn note(&self, keys: &impl Entries, fingerprint: Fingerprint) -> Result<()> {
         let turn = keys.turn_of(fingerprint);
         if !self.before.read().contains_key(&turn) {
             let entries = self.earlier_entries(keys, fingerprint)?;
@@ -53,14 +68,21 @@ impl Notes {
     }
 
     /// Where the records of a fingerprint were.
-    pub(super) fn locations(&self, keys: &Keys, fingerprint: Fingerprint) -> Result<Vec<Location>> {
+    pub(super) fn locations(
+        &self,
+        keys: &impl Entries,
+        fingerprint: Fingerprint,
+    ) -> Result<Vec<Location>> {
         let (now, turn) = (self.earlier_entries(keys, fingerprint), keys.turn_of(fingerprint));
         self.before.read().get(&turn).map_or(now, |before| Ok(before.to_vec()))
     }
 
     /// Each fingerprint that there was, once, and some that came later. One that the scan of the trie
     /// misses was noted before the scan passed its turn.
-    pub(super) fn fingerprints(&self, keys: &Keys) -> impl Iterator<Item = Result<Fingerprint>> {
+    pub(super) fn fingerprints(
+        &self,
+        keys: &impl Entries,
+    ) -> impl Iterator<Item = Result<Fingerprint>> {
         let (mut scan, mut from) = (keys.turns().peekable(), Bound::Unbounded);
         std::iter::from_fn(move || {
             let scanned = match scan.peek() {
@@ -104,7 +126,7 @@ impl OpenNotes {
     #[inline]
     pub(super) fn before_change(
         &self,
-        keys: &Keys,
+        keys: &impl Entries,
         fingerprint: Fingerprint,
         changed: [Option<Location>; 2],
     ) -> Result<()> {

@@ -14,7 +14,7 @@ use super::catalog::Catalog;
 use super::changes::{Changes, SegmentWriter};
 use super::files::{Drafts, Files};
 use super::head::{Head, HeadGuard};
-use super::keys::Location;
+use super::location::Location;
 use super::manifest::{Listed, SegmentId};
 use super::stored::{Stored, key_in, same_key};
 use super::table::{OnDamage, Row, RowKind, Table, for_rows};

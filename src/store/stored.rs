@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::codec::{Dictionary, decompress};
 use super::expiry::Deadline;
-use super::keys::{Fingerprint, Location};
+use super::location::{Fingerprint, Location};
 use super::record::{Body, Form};
 use super::table::Row;
 use crate::error::{Error, Flaw, Result};

@@ -13,7 +13,8 @@ use std::sync::Arc;
 use arrayvec::ArrayVec;
 
 use super::expiry::Deadline;
-use super::keys::{Fingerprint, Keys, Location};
+use super::keys::Keys;
+use super::location::{Fingerprint, Location};
 use super::record::{Body, Form};
 use crate::error::{Error, Flaw, Result};
 use crate::folder::{FileName, Folder, Kind};

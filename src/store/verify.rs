@@ -2,7 +2,7 @@
 
 use super::audit::first_stray;
 use super::current::{self, CURRENT, SPARE, read_manifest};
-use super::keys::{Fingerprint, Location};
+use super::location::{Fingerprint, Location};
 use super::record::Form;
 use super::reserve::RESERVE;
 use super::source::Source;

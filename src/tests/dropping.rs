@@ -127,18 +127,20 @@ fn an_eviction_never_brings_an_older_value_back() {
             let store = open(dir);
             // The first segment has an old value of key 0, and the second its new one.
             (0..8).for_each(|key| put(&store, key, key.min(1)).unwrap());
-            [0].into_iter().chain(8..265).for_each(|key| put(&store, key, 1).unwrap());
+            [0].into_iter().chain(8..145).for_each(|key| put(&store, key, 1).unwrap());
         },
         open,
         |store| {
+            assert_eq!(store.len(), 145);
             (1..8_u64).try_for_each(|key| store.get(&key.to_le_bytes()).map(drop))?;
-            (265..290).try_for_each(|key| put(store, key, 1))?;
+            (145..205).try_for_each(|key| put(store, key, 1))?;
             store.flush()
         },
         |store, is_done| {
             let get = |key: u64| store.get(&key.to_le_bytes()).unwrap();
-            assert!((0..290).all(|key| get(key).is_none_or(|it| it == value(key, 1))));
-            assert!((100..if is_done { 290 } else { 265 }).all(|key| get(key).is_some()));
+            assert!((0..205).all(|key| get(key).is_none_or(|it| it == value(key, 1))));
+            // An image has no holes, and so takes more space than the store did.
+            assert!((120..if is_done { 205 } else { 145 }).all(|key| get(key).is_some()));
             assert!(!is_done || get(0).is_none());
             assert_sound(store);
         },
