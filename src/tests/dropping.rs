@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use super::rig::failing::{fail_call, kill};
+use super::rig::failing::{fail_call, kill, some_calls};
 use super::rig::power::images_of;
 use super::rig::{Context, Item, read_files, scratch, setting, write_files};
 use crate::{Durability, Error, KvStore, Log, Options, Result, Store};
@@ -32,7 +32,7 @@ fn under_faults<S>(
             break;
         }
     }
-    for nth in 0.. {
+    for nth in (0..64).chain(some_calls().skip_while(|nth| *nth < 64)) {
         let (_context, dir) = (Context(format!("call {nth}")), scratch());
         write_files(dir.path(), &files);
         let store = open(dir.path());

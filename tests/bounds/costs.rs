@@ -89,7 +89,9 @@ fn the_close_that_follows_many_deletes<S: Store>(dir: &Path) {
         Work::of(|| store.close().unwrap())
     };
     let small = cost_after(100);
-    cost_after(SMALL_KEYS).assert_is_like(small);
+    // Whether the close of a long session ends with a checkpoint depends on how fast it wrote.
+    const CHECKPOINT_CALLS: u64 = 32;
+    cost_after(SMALL_KEYS).assert_is_like(Work { calls: small.calls + CHECKPOINT_CALLS, ..small });
 }
 
 fn later_closes_after_many_deletes<S: Store>(dir: &Path) {

@@ -19,7 +19,7 @@ struct Specimen {
 
 /// A store that was closed, and one that was flushed and then killed, with young tries and without.
 fn specimens<S: Subject>() -> impl Iterator<Item = Specimen> {
-    [false, true].into_iter().flat_map(|is_cramped| {
+    [false].into_iter().chain(S::HAS_TRIE.then_some(true)).flat_map(|is_cramped| {
         let dir = scratch();
         let (_, mut workload) = unclean::<S>(dir.path(), 3, is_cramped);
         workload.flush().unwrap();

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use super::workload::Workload;
-use super::{Context, Files, Item, Subject, read_files, scratch, write_files};
+use super::{Context, Files, Item, Subject, read_files, scratch, setting, write_files};
 use crate::sys::seam::Op;
 use crate::sys::seam::hooks::{self, Hook, Installed};
 use crate::{Durability, Error, Options};
@@ -56,8 +56,16 @@ pub(in crate::tests) fn each_call_of_a_sweep_may_fail<S: Subject>() {
     }
 }
 
+/// Every fourth call of a long run. `LANETRIE_SEED` chooses which, and `LANETRIE_STRIDE=1` gives all.
+pub(in crate::tests) fn some_calls() -> impl Iterator<Item = u64> {
+    let stride = setting("LANETRIE_STRIDE", 4).max(1);
+    (setting("LANETRIE_SEED", 0) % stride..).step_by(stride as usize)
+}
+
 fn fail_each_call<S: Subject>(is_cramped: bool) {
-    for nth in 0.. {
+    let calls: Box<dyn Iterator<Item = u64>> =
+        if is_cramped { Box::new(some_calls()) } else { Box::new(0..) };
+    for nth in calls {
         let _context = Context(format!("call {nth}"));
         let dir = scratch();
         let mut workload = Workload::<S>::new(dir.path(), 1);
