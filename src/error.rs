@@ -103,8 +103,23 @@ pub enum Error {
         /// The message of that failure.
         cause: String,
     },
-    /// A `WriteBatch` was asked for while another is open.
+    /// A `WriteBatch` is open, and the call was for another one or for a `clear`.
     BatchOpen,
+    /// A `KvStore` has no keyspace of this name. It was removed, or the handle is read-only and so
+    /// cannot create it.
+    #[non_exhaustive]
+    NoKeyspace {
+        /// The store's folder.
+        path: PathBuf,
+        /// The name that was asked for.
+        name: String,
+    },
+    /// A `Keyspace` was used after the `close` of its store.
+    #[non_exhaustive]
+    Closed {
+        /// The store's folder.
+        path: PathBuf,
+    },
     /// More keys share one hash than a page holds. The write was not made.
     #[non_exhaustive]
     Collisions {
@@ -171,6 +186,14 @@ impl fmt::Display for Error {
                 "writes are refused until the store is reopened, because of an earlier failure: {cause}"
             ),
             Self::BatchOpen => f.write_str("another write batch is open; commit or drop it first"),
+            Self::NoKeyspace { path, name } => {
+                write!(f, "{} has no keyspace named {name:?}", path.display())
+            }
+            Self::Closed { path } => write!(
+                f,
+                "{} has been closed; open it again, and take the keyspace from the new handle",
+                path.display()
+            ),
             Self::Collisions { limit } => {
                 write!(f, "more than {limit} keys have the same hash")
             }
@@ -197,7 +220,7 @@ impl From<Error> for io::Error {
             Error::Io { source, .. } | Error::Source { source } => source.kind(),
             Error::Unsupported { .. } => io::ErrorKind::Unsupported,
             Error::Locked { .. } => io::ErrorKind::WouldBlock,
-            Error::NoStore { .. } => io::ErrorKind::NotFound,
+            Error::NoStore { .. } | Error::NoKeyspace { .. } => io::ErrorKind::NotFound,
             Error::Damaged(_) | Error::Mismatch { .. } => io::ErrorKind::InvalidData,
             _ => io::ErrorKind::Other,
         };

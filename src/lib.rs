@@ -19,7 +19,7 @@
 //! |---|---|---|---|
 //! | Fixed-size keys whose values never change: hash to offset, a set of ids | [`Index`] | On `flush` | |
 //! | Fixed-size records that change often: counters, balances | [`SlotStore`] | Every 100 ms | `slots` |
-//! | Keys and values of any size, with atomic batches, snapshots and expiry | [`KvStore`] | Each write | `stores` |
+//! | Keys and values of any size, with keyspaces, atomic batches, snapshots and expiry | [`KvStore`] | Each write | `stores` |
 //! | Records in order, read back by number | [`Log`] | Each write | `log` |
 //! | Objects up to terabytes, by number | [`ObjectStore`] | Each write | `stores` |
 //! | The same, by their hash, each stored once | [`ContentStore`] | Each write | `stores` |
@@ -152,6 +152,7 @@
 //! | Value of a `KvStore`, record of a `Log` | 2 GiB |
 //! | Object | The disk; writing one takes 16 bytes of memory for each 256 KiB |
 //! | One `append_batch`; one `Batch` or `put_batch` of small values | 32 GiB; 1.5 GiB |
+//! | Keyspaces of a `KvStore` | 4,096, with names of up to 255 bytes |
 //! | Open `WriteBatch`es | One for a store, which many threads may fill |
 //! | Trie | 16 TiB |
 //! | Open files | About 30 for a store, 50 for a large one, and one for each shard of a `SlotStore` |
@@ -237,8 +238,8 @@ pub use segment::Value;
 pub use slots::{SlotStats, SlotStore};
 #[cfg(feature = "stores")]
 pub use store::{
-    Batch, Compaction, ContentStore, Digest, KeptPuts, KvStore, ObjectStore, ParseDigestError,
-    Reader, Snapshot, StoreStats, WriteBatch,
+    Batch, Compaction, ContentStore, Digest, KeptPuts, Keyspace, KvStore, ObjectStore,
+    ParseDigestError, Reader, Snapshot, StoreStats, WriteBatch,
 };
 
 /// The README's example is tested too.

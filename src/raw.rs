@@ -186,12 +186,12 @@ pub fn start_log_at(log: &crate::Log, first: u64) -> Result<()> {
     log.start_at(first)
 }
 
-/// Each key and value of `store`, as its `iter` gives them, with the time at which the value expires.
+/// Each key and value of `space`, as its `iter` gives them, with the time at which the value expires.
 #[cfg(feature = "stores")]
 pub fn iter_with_deadlines(
-    store: &crate::KvStore,
+    space: &crate::Keyspace,
 ) -> impl Iterator<Item = Result<((crate::Value, crate::Value), Option<std::time::SystemTime>)>> {
-    store.iter_with_deadlines()
+    space.iter_with_deadlines()
 }
 
 /// As [`KvStore::put_expiring`](crate::KvStore::put_expiring), with a deadline that another store gave.
@@ -201,10 +201,10 @@ pub fn iter_with_deadlines(
 /// Those of a put.
 #[cfg(feature = "stores")]
 pub fn put_until(
-    store: &crate::KvStore,
+    space: &crate::Keyspace,
     key: &[u8],
     value: &[u8],
     deadline: std::time::SystemTime,
 ) -> Result<()> {
-    store.put_until(key, value, deadline)
+    space.put_until(key, value, deadline)
 }

@@ -378,3 +378,20 @@ fn a_dump_keeps_the_start_of_a_log_and_the_deadlines_of_values() {
     let dump = "# lanetrie dump 1 type=kv\n# expires 5\n01\t02\n# end of dump\n";
     shell.feed("load --type slots slots", dump.as_bytes()).fails(2, "this value expires");
 }
+
+#[test]
+fn a_dump_keeps_keyspaces_apart() {
+    let shell = Shell::new();
+    let store = KvStore::open(shell.path("kv")).unwrap();
+    for name in ["", "Two Words", "\"\n#"] {
+        store.keyspace(name).unwrap().put(b"key", name.as_bytes()).unwrap();
+    }
+    store.keyspace("empty").and_then(|_| store.close()).unwrap();
+    let dump = shell.ok("dump kv");
+    assert!(dump.starts_with("# lanetrie dump 2 type=kv\n"), "{dump}");
+    shell.feed("load copy", format!("{dump}01\t02\n").as_bytes());
+    shell.ok("delete copy 01");
+    assert_eq!(shell.ok("dump copy"), dump);
+    assert!(shell.ok("stat --json copy").contains(r#""Two Words":1"#));
+    shell.feed("load --type slots slots", dump.as_bytes()).fails(2, "with keyspaces");
+}

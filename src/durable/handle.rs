@@ -1,6 +1,9 @@
 //! Owns an open store: syncs it as its [`Durability`] says, and closes it when dropped.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use parking_lot::RwLock;
 
 use super::current::Successor;
 use super::engine::Durable;
@@ -19,7 +22,22 @@ pub(crate) struct Handle<S: Durable> {
     successor: Successor<S>,
     durability: Durability,
     timer: Option<Timer>,
-    closed: bool,
+    closed: AtomicBool,
+    /// Others have this handle too, and may outlive its close.
+    is_shared: AtomicBool,
+    /// Their writes hold it for reading.
+    shared_writes: RwLock<()>,
+}
+
+/// The `items`, or else their error as the only one.
+pub(crate) fn or_error<T, I: Iterator<Item = Result<T>>>(
+    items: Result<I>,
+) -> impl Iterator<Item = Result<T>> {
+    let (items, error) = match items {
+        Ok(items) => (Some(items), None),
+        Err(error) => (None, Some(Err(error))),
+    };
+    items.into_iter().flatten().chain(error)
 }
 
 impl<S: Durable> Handle<S> {
@@ -28,8 +46,17 @@ impl<S: Durable> Handle<S> {
         let is_reader = store.folder().is_some_and(|folder| folder.access() == Access::Read);
         let (process, successor) = (Process::current(), Successor::none());
         let writer = if is_reader { Process::NONE } else { process };
-        let mut handle =
-            Self { store, process, writer, successor, durability, timer: None, closed: false };
+        let mut handle = Self {
+            store,
+            process,
+            writer,
+            successor,
+            durability,
+            timer: None,
+            closed: false.into(),
+            is_shared: false.into(),
+            shared_writes: RwLock::new(()),
+        };
         if let Durability::Periodic { interval, .. } = durability {
             handle.timer = Some(Timer::start(&handle.store, interval)?);
         }
@@ -53,11 +80,33 @@ impl<S: Durable> Handle<S> {
         &'a self,
         items: F,
     ) -> impl Iterator<Item = Result<T>> + use<S, T, I, F> {
-        let (items, error) = match self.reading() {
-            Ok(engine) => (Some(items(engine)), None),
-            Err(error) => (None, Some(Err(error))),
-        };
-        items.into_iter().flatten().chain(error)
+        or_error(self.reading().map(items))
+    }
+
+    /// This handle for another owner, who calls [`Self::keep_open`] and [`Self::check_open`].
+    pub(crate) fn share(self: &Arc<Self>) -> Arc<Self> {
+        self.is_shared.store(true, Ordering::Relaxed);
+        self.clone()
+    }
+
+    /// Fails once the close has begun. A read that has seen a later writer's work fails here too, as
+    /// its own loads were acquires.
+    #[inline]
+    pub(crate) fn check_open(&self) -> Result<()> {
+        if self.closed.load(Ordering::Acquire) { Err(self.closed_error()) } else { Ok(()) }
+    }
+
+    #[cold]
+    fn closed_error(&self) -> Error {
+        Error::Closed { path: self.store.folder().map(|it| it.path().into()).unwrap_or_default() }
+    }
+
+    /// Has a close wait until the result is dropped.
+    pub(crate) fn keep_open(&self) -> Result<impl Sized + use<'_, S>> {
+        self.writing()?;
+        // Only a close takes the lock for writing.
+        let guard = self.shared_writes.try_read().ok_or_else(|| self.closed_error())?;
+        self.check_open().map(|()| guard)
     }
 
     /// The engine for a write. A forked child is turned away before it can wait for a lock that
@@ -102,21 +151,28 @@ impl<S: Durable> Handle<S> {
     }
 
     /// Closes the store, once.
-    pub(crate) fn shut(&mut self) -> Result<()> {
-        if std::mem::replace(&mut self.closed, true) {
+    pub(crate) fn shut(&self) -> Result<()> {
+        if self.closed.swap(true, Ordering::AcqRel) {
             return Ok(());
         }
         let writers_folder = self.store.folder().filter(|folder| folder.access() == Access::Write);
         if writers_folder.is_some() && !self.process.is_surely_current() {
             // The files and the threads are the parent's, so not even a destructor may run.
-            std::mem::forget((self.store.clone(), self.timer.take()));
+            std::mem::forget((self.store.clone(), self.timer.clone()));
             return self.inherited().map(drop);
         }
-        if let Some(timer) = self.timer.take() {
+        let shared_folder = writers_folder.filter(|_| self.is_shared.load(Ordering::Relaxed));
+        let _no_write = shared_folder.map(|_| self.shared_writes.write());
+        if let Some(timer) = &self.timer {
             timer.stop();
         }
-        self.store.close()?;
-        writers_folder.map_or(Ok(()), |folder| folder.dir().check_ours())
+        let closed = self.store.close();
+        let closed =
+            closed.and_then(|()| writers_folder.map_or(Ok(()), |it| it.dir().check_ours()));
+        if let Some(folder) = shared_folder {
+            folder.unlock();
+        }
+        closed
     }
 }
 

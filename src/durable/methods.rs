@@ -1,6 +1,6 @@
 //! The methods that every type has, written once so that they behave the same.
 
-/// For a type `{ engine: Handle<E> }` with constants `DURABILITY` and `CREATES`, and a function
+/// For a type `{ engine: Handle<E> }`, or with that in an `Arc`, with constants `DURABILITY` and `CREATES`, and a function
 /// `start(Dir, Intent, &Options) -> Result<E>`. `E` has `len`, `verify`, `backup` and `recovery`.
 macro_rules! common_methods {
     () => {
@@ -52,7 +52,7 @@ macro_rules! common_methods {
                 recovery.log(dir.as_ref());
             }
             let durability = options.durability_or(Self::DURABILITY);
-            Ok(Self { engine: crate::durable::Handle::new(engine, durability)? })
+            Ok(Self { engine: crate::durable::Handle::new(engine, durability)?.into() })
         }
 
         /// Mends a damaged store in place: keeps all that is intact, and says what was lost. It
@@ -130,7 +130,7 @@ macro_rules! common_methods {
         /// # Errors
         ///
         /// Those of [`flush`](Self::flush). The store is then recovered at its next open.
-        pub fn close(mut self) -> crate::Result<()> {
+        pub fn close(self) -> crate::Result<()> {
             self.engine.shut()
         }
     };

@@ -11,7 +11,7 @@ mod timer;
 
 pub(crate) use engine::{Durable, back_up};
 pub(crate) use gate::SyncGate;
-pub(crate) use handle::Handle;
+pub(crate) use handle::{Handle, or_error};
 pub(crate) use methods::common_methods;
 pub use store::Store;
 pub(crate) use store::{Sealed, impl_store};

@@ -2,19 +2,21 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::thread::{self, JoinHandle};
+use std::thread::{self, JoinHandle, Thread};
 use std::time::{Duration, Instant};
 
 use crossbeam_utils::CachePadded;
+use parking_lot::Mutex;
 
 use super::engine::Durable;
 use crate::error::Result;
 use crate::sys;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Timer {
     shared: Arc<Shared>,
-    thread: JoinHandle<()>,
+    thread: Thread,
+    joiner: Arc<Mutex<Option<JoinHandle<()>>>>,
 }
 
 #[derive(Debug, Default)]
@@ -73,7 +75,7 @@ impl Timer {
             (shared.clone(), store.clone()),
         );
         let thread = sys::spawn(path, "lanetrie-sync", move || theirs.0.run(&*theirs.1, interval))?;
-        Ok(Self { shared, thread })
+        Ok(Self { shared, thread: thread.thread().clone(), joiner: Arc::new(Some(thread).into()) })
     }
 
     /// Comes after `count` writes, and syncs if that makes `most`.
@@ -83,14 +85,16 @@ impl Timer {
         let before = self.shared.unsynced.fetch_add(count, Ordering::Release);
         let synced = if before + count < most { Ok(()) } else { self.shared.flush(store) };
         if before == 0 || synced.is_err() {
-            self.thread.thread().unpark();
+            self.thread.unpark();
         }
         synced
     }
 
-    pub(super) fn stop(self) {
+    pub(super) fn stop(&self) {
         self.shared.stopped.store(true, Ordering::Relaxed);
-        self.thread.thread().unpark();
-        let _ = self.thread.join();
+        self.thread.unpark();
+        if let Some(thread) = self.joiner.lock().take() {
+            let _ = thread.join();
+        }
     }
 }

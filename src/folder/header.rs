@@ -50,6 +50,8 @@ pub(crate) struct State {
     pub(crate) backup: bool,
     /// This was a backup until it was written to.
     pub(crate) restored: bool,
+    /// The store may have a registry of keyspaces.
+    pub(crate) has_keyspaces: bool,
     /// Random, and new after each repair that lost data. A backup has its source's.
     pub(crate) loss: u64,
     /// The last close, and the one to come.
@@ -75,7 +77,8 @@ impl State {
     pub(super) fn encode(&self) -> [u8; HEADER_LEN - STAMP_LEN] {
         let ([branch, chain], mut added) = (self.allocator, [self.lanes_epoch.0; ADDED_WORDS]);
         added[1..].copy_from_slice(&self.history.encode());
-        let flags = [self.backup, self.restored, self.settled.is_some()].map(u64::from);
+        let flags =
+            [self.backup, self.restored, self.settled.is_some(), self.has_keyspaces].map(u64::from);
         let [versions, versions_sum] = self.versions.unwrap_or_default();
         let used: [u64; WORDS - 1] = [
             self.clean.into(),
@@ -85,7 +88,7 @@ impl State {
             chain,
             self.segment,
             self.serial,
-            flags[0] | flags[1] << 1 | flags[2] << 2 | u64::from(self.lineup) << 8,
+            flags[0] | flags[1] << 1 | flags[2] << 2 | flags[3] << 3 | u64::from(self.lineup) << 8,
             self.loss,
             self.epoch.0,
             self.next_epoch.0,
@@ -122,6 +125,7 @@ impl State {
             backup: flags & 1 != 0,
             restored: flags & 2 != 0,
             settled: (flags & 4 != 0).then_some(settled_len),
+            has_keyspaces: flags & 8 != 0,
             lineup: (flags >> 8) as u8,
             lanes_epoch,
             loss,

@@ -191,6 +191,11 @@ impl Folder {
         Ok(())
     }
 
+    #[cfg(feature = "stores")]
+    pub(crate) fn note_keyspaces(&self) -> Result<()> {
+        if self.state().has_keyspaces { Ok(()) } else { self.save(|it| it.has_keyspaces = true) }
+    }
+
     /// For a recovery: notes how much of the session that crashed is there.
     pub(crate) fn end_crashed_session(
         &self,
@@ -225,6 +230,13 @@ impl Folder {
             std::thread::sleep(LOOK_INTERVAL + 2 * COARSENESS);
         }
         Ok(())
+    }
+
+    /// Lets the next writer in before this is dropped. Nothing may be written afterwards.
+    pub(crate) fn unlock(&self) {
+        if let Some(lock) = &self.lock {
+            lock.release();
+        }
     }
 
     /// For a reader: whether a writer has gone on with copies of the files that this handle has.

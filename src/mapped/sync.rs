@@ -20,13 +20,24 @@ impl MappedTrie {
         if self.in_use.load(Ordering::Acquire) {
             folder.dir().check_healthy()
         } else {
-            self.first_write(folder)
+            self.first_write(folder, Folder::begin_write)
         }
+    }
+
+    /// The same for a put or a delete. One save of the header begins both the writing and the session.
+    #[cfg(any(feature = "stores", feature = "slots"))]
+    #[inline]
+    pub(crate) fn begin_change(&self) -> Result<()> {
+        let Some(folder) = &self.folder else { return Ok(()) };
+        if !self.in_use.load(Ordering::Acquire) {
+            self.first_write(folder, Folder::begin_change)?;
+        }
+        folder.begin_change()
     }
 
     /// A large trie begins each session with a young one, as nothing is known of the writes to come.
     #[cold]
-    fn first_write(&self, folder: &Folder) -> Result<()> {
+    fn first_write(&self, folder: &Folder, tell_header: fn(&Folder) -> Result<()>) -> Result<()> {
         folder.check_writable()?;
         let old = &mut *self.old.lock();
         if self.in_use.load(Ordering::Relaxed) {
@@ -35,7 +46,7 @@ impl MappedTrie {
         let lineup = self.generations.lineup();
         self.secure()?;
         self.generations.young_in(lineup).try_for_each(|young| young.pages().secure())?;
-        folder.begin_write()?;
+        tell_header(folder)?;
         let epoch = folder.state().epoch;
         self.old().pages().set_control_age(Age::changed_since(epoch));
         for young in self.generations.young_in(lineup) {

@@ -88,8 +88,7 @@ impl<G: Geometry> Engine<G> {
             if old.is_none() && new.is_none() {
                 return Ok(Written::WasAbsent);
             }
-            self.mapped.begin_write()?;
-            self.folder.begin_change()?;
+            self.mapped.begin_change()?;
             let admitted = if old.is_none() { shard.admit() } else { Ok(()) };
             let slot = match admitted.and_then(|()| shard.write(key, new)) {
                 Err(error) if error.is_disk_full() && shard.has_waiting() => {

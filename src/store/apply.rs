@@ -22,11 +22,13 @@ pub(super) fn apply_one(view: &View, location: Location, row: Row) -> Result<Opt
 }
 
 /// Makes the records of the batch at `start` count, all at once; see `keys`. `commit` runs when
-/// nothing else can fail any more, and before anything is shown.
+/// nothing else can fail any more, and before anything is shown. If the batch adds or removes keys
+/// outside the unnamed keyspace, `len` is the number that it leaves in that.
 pub(super) fn apply_batch(
     view: &View,
     start: Location,
     tables: &[Table],
+    len: Option<u64>,
     commit: impl FnOnce() -> Result<()>,
 ) -> Result<Dead> {
     let (keys, rows) = (view.keys(), || tables.iter().flat_map(Table::rows));
@@ -64,6 +66,9 @@ pub(super) fn apply_batch(
     keys.turn_to(Phase::Shown);
     let tombstones = rows().filter(|(_, row)| !row.is_put());
     view.folder().or_poison(removed.and_then(|()| for_rows(keys, tombstones, remove)))?;
+    if let Some(len) = len {
+        keys.set_others(keys.count_entries().saturating_sub(len));
+    }
     keys.turn_to(Phase::Done);
     Ok(dead)
 }

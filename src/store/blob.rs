@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::codec::compress;
 use super::files::Drafts;
+use super::key::Key;
 use super::record::{BlobRef, Body, Form};
 use super::stored::inline_value;
 use crate::error::{Flaw, Result};
@@ -65,7 +66,7 @@ impl BlobWriter {
 
     fn append(&mut self, body: &Body) -> Result<()> {
         self.payload.clear();
-        body.write(&[], &mut self.payload);
+        body.write(Key::plain(&[]), &mut self.payload);
         self.appender.append(&[Record::new(&self.payload)])
     }
 

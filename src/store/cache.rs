@@ -186,13 +186,18 @@ impl Cache {
             let mut quota = excess.saturating_add(2 * manual.segment_size()).max(usage.bytes / 4);
             let read =
                 self.view.read_marks().and_then(|it| it.take(id.number)).filter(|_| spares_read);
-            evicted += manual.rewriter.cull(*id, |at, row| {
-                let goes = quota > 0 && !read.as_ref().is_some_and(|marks| marks.has(at));
-                if goes {
-                    quota = quota.saturating_sub(row.weight() + INDEX_BYTES);
-                }
-                goes
-            })?;
+            evicted += manual.rewriter.cull(
+                *id,
+                None,
+                |_| false,
+                |at, row| {
+                    let goes = quota > 0 && !read.as_ref().is_some_and(|marks| marks.has(at));
+                    if goes {
+                        quota = quota.saturating_sub(row.weight() + INDEX_BYTES);
+                    }
+                    goes
+                },
+            )?;
         }
         logging::debug!("evicted {evicted} keys from {}", self.view.folder().path().display());
         match round {

@@ -182,6 +182,10 @@ impl Catalog {
         state.manifest.listed(&state.usages).collect()
     }
 
+    pub(super) fn has(&self, id: SegmentId) -> bool {
+        self.state.lock().manifest.contains(id)
+    }
+
     pub(super) fn count_segments(&self) -> usize {
         self.state.lock().usages.len()
     }

@@ -1,5 +1,6 @@
 //! Records on their way to a segment, and the writer that takes them there.
 
+use super::key::{Key, Space};
 use super::keys::Keys;
 use super::location::Location;
 use super::record::{Body, Form};
@@ -8,28 +9,33 @@ use crate::error::Result;
 use crate::segment::{Appender, Position, Record};
 
 /// Records on their way to a segment.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Changes {
     payloads: Vec<u8>,
     rows: Vec<u8>,
     count: u64,
-    /// The disk space of the records that are not tombstones, with their blobs.
+    /// The disk space of the caller's records that are not tombstones, with their blobs.
     put_bytes: u64,
+    /// The space of the last record, and whether any had another.
+    space: Space,
+    is_mixed: bool,
 }
 
 impl Changes {
-    pub(super) fn push(&mut self, keys: &Keys, key: &[u8], body: &Body) {
+    pub(super) fn push(&mut self, keys: &Keys, key: Key, body: &Body) {
         let start = self.payloads.len();
         body.write(key, &mut self.payloads);
         let frame_len = Record::frame_len_of((self.payloads.len() - start) as u64);
         let row = Row::new(keys.fingerprint(key), body, frame_len);
         row.write(&mut self.rows);
-        self.put_bytes += if row.is_put() { row.weight() } else { 0 };
+        self.put_bytes += if row.is_put() && key.space != Space::OWN { row.weight() } else { 0 };
+        self.is_mixed |= !self.are_all_in(key.space);
+        self.space = key.space;
         self.count += 1;
     }
 
-    pub(super) fn one(keys: &Keys, key: &[u8], body: &Body) -> Self {
-        let payloads = Vec::with_capacity(key.len() + body.bytes.len() + 4);
+    pub(super) fn one(keys: &Keys, key: Key, body: &Body) -> Self {
+        let payloads = Vec::with_capacity(key.bytes.len() + body.bytes.len() + 4);
         let mut changes = Self { payloads, rows: Vec::with_capacity(28), ..Self::default() };
         changes.push(keys, key, body);
         changes
@@ -38,6 +44,10 @@ impl Changes {
     pub(super) fn absorb(&mut self, other: &Self) {
         self.payloads.extend_from_slice(&other.payloads);
         self.rows.extend_from_slice(&other.rows);
+        if other.count > 0 {
+            self.is_mixed |= other.is_mixed || !self.are_all_in(other.space);
+            self.space = other.space;
+        }
         self.count += other.count;
         self.put_bytes += other.put_bytes;
     }
@@ -45,7 +55,7 @@ impl Changes {
     pub(super) fn clear(&mut self) {
         self.payloads.clear();
         self.rows.clear();
-        (self.count, self.put_bytes) = (0, 0);
+        (self.count, self.put_bytes, self.is_mixed) = (0, 0, false);
     }
 
     pub(super) fn rows(&self) -> &[u8] {
@@ -65,10 +75,23 @@ impl Changes {
         self.payloads.len() as u64 + self.count * Record::frame_len_of(0)
     }
 
-    fn records(&self) -> Vec<Record<'_>> {
+    #[inline]
+    pub(super) fn are_all_in(&self, space: Space) -> bool {
+        self.count == 0 || !self.is_mixed && self.space == space
+    }
+
+    fn payloads(&self) -> impl Iterator<Item = &[u8]> {
         let mut rest = &self.payloads[..];
         let len = |row: Row| (u64::from(row.frame_len) - Record::frame_len_of(0)) as usize;
-        Row::all(&self.rows).filter_map(|row| rest.split_off(..len(row))).map(Record::new).collect()
+        Row::all(&self.rows).filter_map(move |row| rest.split_off(..len(row)))
+    }
+
+    pub(super) fn parsed(&self) -> impl Iterator<Item = (Key<'_>, Body<'_>)> {
+        self.payloads().filter_map(Body::parse)
+    }
+
+    fn records(&self) -> Vec<Record<'_>> {
+        self.payloads().map(Record::new).collect()
     }
 }
 
@@ -110,7 +133,7 @@ impl SegmentWriter {
 
     pub(super) fn seal(&mut self, next_id: u64) -> Result<()> {
         let mut payload = Vec::with_capacity(self.rows.len() + 10);
-        Body::new(Form::Table, &self.rows).write(&next_id.to_le_bytes(), &mut payload);
+        Body::new(Form::Table, &self.rows).write(Key::plain(&next_id.to_le_bytes()), &mut payload);
         let table = Record::new(&payload);
         self.appender.append(&[table])?;
         // Should the seal fail, more records may follow.

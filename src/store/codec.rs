@@ -42,7 +42,7 @@ fn with_length(
 ) -> Option<Body<'static>> {
     let room = lz4_flex::block::get_maximum_output_size(value.len());
     let mut bytes = Vec::with_capacity(room + 3);
-    put_varint(value.len(), &mut bytes);
+    put_varint(value.len() as u64, &mut bytes);
     let start = bytes.len();
     bytes.resize(start + room, 0);
     let len = start + compress(&mut bytes[start..])?;

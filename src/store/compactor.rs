@@ -1,5 +1,5 @@
-//! Runs compactions one at a time: when asked, and in a thread that lives only while one is due or a
-//! value has yet to expire.
+//! Runs compactions one at a time: when asked, and in a thread that lives only while one is due, a
+//! value has yet to expire, or the records of a cleared keyspace have yet to be deleted.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -9,12 +9,14 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::catalog::Catalog;
+use super::cull::drop_cleared;
 use super::expiry::Deadline;
 use super::head::Head;
 use super::manifest::Listed;
 use super::policy::{MOST_SMALL, Need, Policy};
-use super::reserve::Reserve;
+use super::reserve::{Depth, Reserve};
 use super::rewrite::{Compaction, Rewriter};
+use super::view::View;
 use crate::error::{Error, Result};
 use crate::folder::Folder;
 use crate::sys;
@@ -34,6 +36,7 @@ pub(super) const FILL_AFTER_SOME: f64 = 0.25;
 #[derive(Debug)]
 pub(super) struct Compactor {
     folder: Arc<Folder>,
+    view: Arc<View>,
     catalog: Arc<Catalog>,
     head: Arc<Head>,
     reserve: Arc<Reserve>,
@@ -50,7 +53,7 @@ pub(super) struct Compactor {
     recount_at: AtomicU64,
     /// The deadline that the thread waits for, or else the highest word.
     awaited: AtomicU64,
-    /// The store is a backup with values that expire, which are dropped once it has been written to.
+    /// The store is a backup with records to drop, which are dropped once it has been written to.
     awaits_write: AtomicBool,
     schedule: Mutex<Schedule>,
     wake: Condvar,
@@ -97,7 +100,7 @@ impl Drop for Manual<'_> {
 
 impl Compactor {
     pub(super) fn new(
-        folder: &Arc<Folder>,
+        view: &Arc<View>,
         catalog: &Arc<Catalog>,
         head: &Arc<Head>,
         reserve: &Arc<Reserve>,
@@ -105,7 +108,8 @@ impl Compactor {
         garbage_share: f64,
     ) -> Self {
         let compactor = Self {
-            folder: folder.clone(),
+            folder: view.folder().clone(),
+            view: view.clone(),
             catalog: catalog.clone(),
             head: head.clone(),
             reserve: reserve.clone(),
@@ -208,23 +212,41 @@ impl Compactor {
     /// Sees to it that the thread waits for the first deadline, if there is any.
     #[cold]
     pub(super) fn watch_deadlines(self: &Arc<Self>) {
-        let (first, is_backup) = (self.catalog.first_expiry(), self.folder.state().backup);
+        let (first, is_backup) = (self.first_deadline(), self.folder.state().backup);
         self.awaits_write.store(first.is_some() && is_backup, Ordering::Relaxed);
-        if let Some((deadline, _)) = first.filter(|_| !is_backup) {
+        if let Some(deadline) = first.filter(|_| !is_backup) {
             self.expect_expiry(deadline);
         }
     }
 
-    /// The first deadline, if this store is to act on it. A backup stays as it was made.
-    fn first_expiry(&self) -> Option<(Deadline, Listed)> {
-        let may_change = !self.folder.state().backup && self.folder.check_writable().is_ok();
-        self.catalog.first_expiry().filter(|_| may_change)
+    /// When there are next records to drop. For those of a cleared keyspace that is long ago.
+    fn first_deadline(&self) -> Option<Deadline> {
+        if self.view.has_cleared_spaces() {
+            return Some(Deadline::EARLIEST);
+        }
+        self.catalog.first_expiry().map(|(deadline, _)| deadline)
     }
 
-    /// Deletes what has expired, a segment at a time, for as long as `goes_on` says after each.
-    pub(super) fn drop_expired(&self, goes_on: impl Fn() -> bool) -> Result<()> {
+    /// A backup stays as it was made.
+    fn may_drop(&self) -> bool {
+        !self.folder.state().backup && self.folder.check_writable().is_ok()
+    }
+
+    /// Deletes the records that have expired, and those of cleared keyspaces, a segment at a time,
+    /// for as long as `goes_on` says.
+    pub(super) fn drop_unwanted(self: &Arc<Self>, goes_on: impl Fn() -> bool) -> Result<()> {
+        if !self.may_drop() {
+            return Ok(());
+        }
+        self.making_room(|| {
+            self.drop_expired(&goes_on)?;
+            drop_cleared(&self.view, &self.rewriter, &goes_on)
+        })
+    }
+
+    fn drop_expired(&self, goes_on: impl Fn() -> bool) -> Result<()> {
         let now = Deadline::now();
-        let next = || self.first_expiry().filter(|(deadline, _)| *deadline <= now);
+        let next = || self.catalog.first_expiry().filter(|(deadline, _)| *deadline <= now);
         // Writers may add values that have expired already, so there has to be an end.
         for _ in 0..=self.catalog.count_segments() {
             // First, as a segment has no deadline while another thread goes through it.
@@ -243,9 +265,9 @@ impl Compactor {
     }
 
     /// For the thread. Returns when it may do so again.
-    fn drop_expired_in_background(&self) -> Instant {
+    fn drop_in_background(self: &Arc<Self>) -> Instant {
         let start = Instant::now();
-        match self.drop_expired(|| !self.schedule.lock().closed) {
+        match self.drop_unwanted(|| !self.schedule.lock().closed) {
             Ok(()) => {
                 Instant::now()
                     + (start.elapsed() * 2 * REST).clamp(SHORTEST_EXPIRY_REST, LONGEST_WAIT)
@@ -271,10 +293,10 @@ impl Compactor {
         schedule.running
     }
 
-    fn run(&self) {
+    fn run(self: &Arc<Self>) {
         let (mut schedule, mut expires_from) = (self.schedule.lock(), Instant::now());
         let first_expiry =
-            || self.first_expiry().filter(|_| self.garbage_share < 1.0).map(|it| it.0);
+            || self.first_deadline().filter(|_| self.garbage_share < 1.0 && self.may_drop());
         loop {
             if let Some(until) = schedule.rests_until.take()
                 && !schedule.closed
@@ -285,7 +307,7 @@ impl Compactor {
             let start = Instant::now();
             MutexGuard::unlocked(&mut schedule, || {
                 if start >= expires_from && first_expiry().is_some_and(|it| it <= Deadline::now()) {
-                    expires_from = self.drop_expired_in_background();
+                    expires_from = self.drop_in_background();
                 }
                 self.compact_if_due();
             });
@@ -377,9 +399,35 @@ impl Compactor {
         Manual { compactor: self, rewriter }
     }
 
+    /// Runs `delete` again and again while the disk is full and more room can be made: from the
+    /// reserve's share for tombstones, then by compacting, then from what else the reserve has.
+    pub(super) fn making_room<T>(
+        self: &Arc<Self>,
+        mut delete: impl FnMut() -> Result<T>,
+    ) -> Result<T> {
+        self.reserve.guard_from_delete();
+        let mut may_compact = true;
+        loop {
+            let error = match delete() {
+                Err(error) if self.reserve.would_help(&error) => error,
+                result => return result,
+            };
+            if self.reserve.spend(Depth::Tombstones)? {
+                continue;
+            }
+            if may_compact {
+                let before = self.catalog.totals().bytes();
+                self.compact_what_can_be();
+                may_compact = self.catalog.totals().bytes() < before;
+            } else if !self.reserve.spend(Depth::Compaction)? {
+                return Err(error);
+            }
+        }
+    }
+
     /// For a full disk: compacts all that it can, past segments with damage too. The trie comes
     /// first, as that takes no room, and a batch of deletes may have made it grow.
-    pub(super) fn compact_what_can_be(self: &Arc<Self>) {
+    fn compact_what_can_be(self: &Arc<Self>) {
         let _ = self.take_over().rewriter.shrink_trie(1.0);
         while let Err(Error::Damaged(damage)) = self.compact_some(|it| {
             self.policy().pick_all(self.catalog.compactable(it.listed()), self.active())

@@ -10,9 +10,11 @@ use bytemuck::{Pod, Zeroable};
 use super::changes::Changes;
 use super::engine::{Engine, store_methods};
 use super::files::Drafts;
+use super::key::Key;
 use super::reader::Reader;
 use super::recent::KeptPuts;
 use super::record::Body;
+use super::registry::UNNAMED;
 use crate::durable::{Handle, impl_store};
 use crate::error::Result;
 use crate::report::Report;
@@ -192,7 +194,7 @@ impl ContentStore {
                 // A copy that is seen to be damaged is replaced.
                 let found = Report::default().note(self.get(digest))?.flatten();
                 if found.is_none() && *new.entry(*digest).or_insert(index) == index {
-                    changes.push(writer.view.keys(), &digest.0, body);
+                    changes.push(writer.view.keys(), Key::plain(&digest.0), body);
                 }
             }
             let mut blobs: Vec<_> = incoming
@@ -216,24 +218,24 @@ impl ContentStore {
     /// [`Damaged`](crate::Error::Damaged) if it is. In a large object the [`Reader`] finds that out.
     pub fn get(&self, digest: &Digest) -> Result<Option<Reader>> {
         let view = self.engine.view()?;
-        view.find(&digest.0, |stored| view.reader(stored))
+        view.find(Key::plain(&digest.0), |stored| view.reader(stored))
     }
 
     /// Whether there is an object with the hash `digest`.
     pub fn contains(&self, digest: &Digest) -> Result<bool> {
-        self.engine.view()?.contains(&digest.0)
+        self.engine.view()?.contains(Key::plain(&digest.0))
     }
 
     /// Removes an object, however often it was put, and says whether it was there. Compaction
     /// frees its space.
     pub fn delete(&self, digest: &Digest) -> Result<bool> {
-        Ok(self.engine.delete(&[&digest.0])? > 0)
+        Ok(self.engine.delete(UNNAMED, &[&digest.0])? > 0)
     }
 
     /// Removes objects with one sync, all or none, and says how many were there. To remove what is no
     /// longer used while others put, use [`retain`](Self::retain).
     pub fn delete_batch(&self, digests: &[Digest]) -> Result<u64> {
-        self.engine.delete(&digests.iter().map(AsRef::as_ref).collect::<Vec<_>>())
+        self.engine.delete(UNNAMED, &digests.iter().map(AsRef::as_ref).collect::<Vec<_>>())
     }
 
     /// Removes the objects that `keep` refuses, with one sync at the end, and says how many went.
@@ -270,7 +272,8 @@ impl ContentStore {
             Ok((digest, _)) if keep(&digest) => None,
             listed => Some(listed.map(|(digest, _)| (digest, ()))),
         });
-        self.engine.delete_all(unwanted, |digest, ()| Ok(!writer.recent_puts.has(&digest.0)))
+        self.engine
+            .delete_all(UNNAMED, unwanted, |digest, ()| Ok(!writer.recent_puts.has(&digest.0)))
     }
 
     /// Has [`retain`](Self::retain) spare all that is put from now on, until the result is dropped. The
@@ -282,7 +285,8 @@ impl ContentStore {
     /// Each digest with the size of its object, in no useful order. Each object that is there
     /// throughout comes exactly once. No lock is held, so the loop may write.
     pub fn list(&self) -> impl Iterator<Item = Result<(Digest, u64)>> + '_ {
-        self.engine.each(|_, stored| Ok((Digest(stored.sized_key()?), stored.value_len()?)))
+        self.engine
+            .each(UNNAMED, |_, stored| Ok((Digest(stored.sized_key()?), stored.value_len()?)))
     }
 }
 

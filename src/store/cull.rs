@@ -1,26 +1,82 @@
-//! Deleting some of a segment's records, as expiry and eviction do. They get tombstones like any
-//! others, so recovery, backups and snapshots need not know of either.
+//! Deleting some of a segment's records, as expiry, eviction and `clear` do. They get tombstones
+//! like any others, so recovery, backups and snapshots need not know of these.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::changes::Changes;
 use super::expiry::Deadline;
-use super::location::Location;
+use super::key::Space;
+use super::location::{Location, Tag};
 use super::manifest::SegmentId;
 use super::record::Body;
-use super::removal::GROUP;
 use super::rewrite::Rewriter;
 use super::stored::Stored;
 use super::table::{Row, Table, for_rows};
+use super::view::View;
 use crate::error::Result;
 use crate::report::Report;
 use crate::segment::Segment;
 
+/// So many keys are deleted at once. Other writers wait for so long, and a full disk must have room
+/// for so many tombstones.
+pub(super) const GROUP: usize = 256;
+/// So many cleared keys are deleted even if the store is closing, so that short sessions get on too.
+const LEAST_PROGRESS: u64 = 4096;
+
+/// Deletes the records of cleared spaces, and then takes those out of the registry, unless `goes_on`
+/// says to stop.
+pub(super) fn drop_cleared(
+    view: &View,
+    rewriter: &Mutex<Rewriter>,
+    goes_on: impl Fn() -> bool,
+) -> Result<()> {
+    if !view.has_cleared_spaces() {
+        return Ok(());
+    }
+    let cleared = view.registry()?.cleared().clone();
+    let left =
+        || cleared.iter().try_fold(0_u64, |sum, it| view.count(*it).map(|n| n.saturating_add(sum)));
+    let (mut segments, mut searched, mut deleted) = (Vec::new(), BTreeSet::new(), 0);
+    while left()? > 0 {
+        if deleted >= LEAST_PROGRESS && !goes_on() {
+            return Ok(());
+        }
+        let rewriter = rewriter.lock();
+        // A compaction may have moved records since the list was made.
+        if segments.is_empty() {
+            segments = rewriter.catalog.listed();
+            segments.retain(|it| !searched.contains(&it.id.number));
+            // The first space lies in the oldest segments. Any other is more likely in the newest.
+            if cleared.contains(&Space::FIRST) {
+                segments.reverse();
+            }
+        }
+        let Some(segment) = segments.pop() else {
+            // What is left is damaged, or the count is. Another thread may have deleted the last ones.
+            return if left()? > 0 { Err(view.keys().count_damage()) } else { Ok(()) };
+        };
+        searched.insert(segment.id.number);
+        if rewriter.catalog.has(segment.id) {
+            let stops = |more| deleted + more >= LEAST_PROGRESS && !goes_on();
+            deleted += rewriter.cull(segment.id, Some(&cleared), stops, |_, _| true)?;
+        }
+    }
+    logging::debug!("dropped {deleted} cleared keys of {}", view.folder().path().display());
+    rewriter.lock().head.lock().forget_empty_spaces()
+}
+
 impl Rewriter {
     /// Deletes the records of a segment that count and that `goes` picks, and says how many that was.
+    /// They are of `spaces`, or else of any that holds the caller's keys. `stops` is told that number now
+    /// and then.
     pub(super) fn cull(
         &self,
         id: SegmentId,
+        spaces: Option<&BTreeSet<Space>>,
+        stops: impl Fn(u64) -> bool,
         mut goes: impl FnMut(Location, &Row) -> bool,
     ) -> Result<u64> {
         let (folder, keys) = (self.view.folder(), self.view.keys());
@@ -29,14 +85,21 @@ impl Rewriter {
         let end = open_end.unwrap_or(segment.mark.synced);
         let table = Table::of(&segment, end, folder, &mut Report::default())?;
         let counts = |at: Location, row: Row| Ok(keys.all(row.fingerprint)?.contains(&at));
-        let (mut rows, mut deleted) = (table.rows().filter(|(_, row)| row.is_put()).peekable(), 0);
-        while rows.peek().is_some() {
+        let tags: Option<BTreeSet<_>> =
+            spaces.and_then(|it| it.iter().copied().map(Tag::of).collect());
+        let may_go = |row: &Row| {
+            row.is_put() && tags.as_ref().is_none_or(|it| it.contains(&row.fingerprint.tag()))
+        };
+        let is_wanted = |space| spaces.map_or(space != Space::OWN, |it| it.contains(&space));
+        let (mut rows, mut deleted) = (table.rows().filter(|(_, row)| may_go(row)).peekable(), 0);
+        while rows.peek().is_some() && !stops(deleted) {
             let mut picked = Vec::new();
             for_rows(keys, rows.by_ref().take(GROUP), |at, row| {
                 if counts(at, row)? && goes(at, &row) {
                     // A damaged record is left to a repair, as its key is not known.
                     let stored = Report::default().note(Stored::at(&segment, at.offset.into()))?;
-                    picked.extend(stored.map(|stored| (at, row, stored.key)));
+                    let key = stored.map(|stored| stored.key).filter(|key| is_wanted(key.space));
+                    picked.extend(key.map(|key| (at, row, key)));
                 }
                 Ok(())
             })?;
@@ -56,13 +119,18 @@ impl Rewriter {
     pub(super) fn drop_expired(&self, id: SegmentId, now: Deadline) -> Result<()> {
         // Records that are appended meanwhile count their own deadlines.
         let (before, mut next) = (self.catalog.take_first_expiry(id.number), None);
-        let deleted = self.cull(id, |_, row| {
-            let has_expired = row.expires.is_some_and(|deadline| deadline <= now);
-            if !has_expired {
-                next = Deadline::earlier(next, row.expires);
-            }
-            has_expired
-        });
+        let deleted = self.cull(
+            id,
+            None,
+            |_| false,
+            |_, row| {
+                let has_expired = row.expires.is_some_and(|deadline| deadline <= now);
+                if !has_expired {
+                    next = Deadline::earlier(next, row.expires);
+                }
+                has_expired
+            },
+        );
         self.catalog.add_expiry(id.number, if deleted.is_ok() { next } else { before });
         let (deleted, path) = (deleted?, self.view.folder().path());
         logging::debug!("dropped {deleted} expired keys of {}", path.display());

@@ -61,11 +61,11 @@ impl Encoder {
         Error::check_size("a write to a cache of this `max_bytes`", bytes, cache.largest_write())
     }
 
-    /// The same for puts whose keys and values have these `sizes`. Returns what they take in a cache,
-    /// and otherwise zero.
-    pub(super) fn check_batch_fits(&self, sizes: impl Iterator<Item = usize>) -> Result<u64> {
-        let bytes = self.cache.as_ref().map_or(0, |_| sizes.map(|it| it as u64 + OVERHEAD).sum());
-        self.check_fits(bytes).map(|()| bytes)
+    /// The same for puts whose keys and values have these `sizes`.
+    pub(super) fn check_batch_fits(&self, sizes: impl Iterator<Item = usize>) -> Result<()> {
+        self.check_fits(
+            self.cache.as_ref().map_or(0, |_| sizes.map(|it| it as u64 + OVERHEAD).sum()),
+        )
     }
 
     /// In a cache, evicts until there is room for `bytes` more.
@@ -74,6 +74,12 @@ impl Encoder {
         let Some(cache) = &self.cache else { return Ok(()) };
         drafts.claim(bytes);
         cache.make_room(bytes)
+    }
+
+    /// The same for the tombstones of `keys`. A delete works even where an eviction does not, as on a
+    /// full disk.
+    pub(super) fn make_room_to_delete(&self, keys: &[&[u8]], drafts: &mut Drafts) {
+        let _ = self.make_room(keys.iter().map(|it| it.len() as u64 + OVERHEAD / 3).sum(), drafts);
     }
 
     /// The body that gives `key` a value, or takes it away.
@@ -85,8 +91,7 @@ impl Encoder {
         drafts: &mut Drafts,
     ) -> Result<Body<'a>> {
         let Some(value) = value else {
-            // A delete works even where an eviction does not, as on a full disk.
-            let _ = self.make_room(key.len() as u64 + OVERHEAD / 3, drafts);
+            self.make_room_to_delete(&[key], drafts);
             return Ok(Body::TOMBSTONE);
         };
         let body = self.encode(value, drafts)?;

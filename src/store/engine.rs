@@ -24,7 +24,7 @@ use crate::sys::Dir;
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct StoreStats {
-    /// The number of keys or objects.
+    /// The number of objects, or of keys in the unnamed keyspace.
     pub len: u64,
     /// The space that all its files take.
     pub bytes_on_disk: u64,
@@ -187,12 +187,15 @@ impl Handle<Engine> {
         self.writing()?.writer()
     }
 
-    /// What `open` makes of each key's record.
+    /// What `open` makes of each key's record in a keyspace.
     pub(super) fn each<'a, T: 'a>(
         &'a self,
+        keyspace: &'a str,
         open: impl Fn(&View, &Stored) -> Result<T> + 'a,
     ) -> impl Iterator<Item = Result<T>> + 'a {
-        self.iterate(move |engine| engine.view.each(move |stored| open(&engine.view, stored)))
+        self.iterate(move |engine| {
+            engine.view.each(keyspace, move |stored| open(&engine.view, stored))
+        })
     }
 
     /// Comes after `count` writes, with no lock held.
@@ -219,7 +222,7 @@ macro_rules! store_methods {
 
         crate::durable::common_methods!();
 
-        /// Frees the space of all that was overwritten, deleted or has expired, while reads and writes go on.
+        /// Frees the space of all that was overwritten, deleted, cleared or has expired, while reads and writes go on.
         ///
         /// It takes a few segments at a time, so it needs spare disk for about one. Blobs are
         /// never copied. This also happens by itself; see

@@ -8,6 +8,7 @@ use std::time::{Duration, SystemTime};
 pub(super) struct Deadline(NonZeroU64);
 
 impl Deadline {
+    pub(super) const EARLIEST: Self = Self(NonZeroU64::MIN);
     /// The end of the year 9999, which every system's clock can hold.
     const LATEST: u64 = 253_402_300_799_999;
 
@@ -20,7 +21,7 @@ impl Deadline {
     }
 
     fn from_millis(millis: u128) -> Self {
-        Self::from_word(millis.try_into().unwrap_or(u64::MAX)).unwrap_or(Self(NonZeroU64::MIN))
+        Self::from_word(millis.try_into().unwrap_or(u64::MAX)).unwrap_or(Self::EARLIEST)
     }
 
     pub(super) fn at(time: SystemTime) -> Self {

@@ -2,6 +2,7 @@
 //! append and each change of the trie, which so happen in one order.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
@@ -13,7 +14,9 @@ use super::files::{Drafts, Files};
 use super::location::Location;
 use super::manifest::{LastSegment, SegmentId};
 use super::reserve::Reserve;
+use super::spill::Spill;
 use super::table::{Row, Table};
+use super::tally::{Counted, tally};
 use super::usage::Usage;
 use super::view::View;
 use crate::durable::SyncGate;
@@ -33,6 +36,8 @@ pub(super) struct Head {
     /// `None` while the last segment is sealed.
     active: Mutex<Option<Active>>,
     gate: SyncGate,
+    /// A `WriteBatch` is open. Only one batch at a time may have segments of its own.
+    batch_open: AtomicBool,
 }
 
 #[derive(Debug)]
@@ -57,6 +62,15 @@ pub(super) struct HeadGuard<'a> {
     active: MutexGuard<'a, Option<Active>>,
 }
 
+/// The right to write a batch to segments of its own, while others append.
+pub(super) struct BatchTurn<'a>(&'a Head);
+
+impl Drop for BatchTurn<'_> {
+    fn drop(&mut self) {
+        self.0.batch_open.store(false, Ordering::Release);
+    }
+}
+
 impl Head {
     pub(super) fn new(
         view: &Arc<View>,
@@ -66,7 +80,15 @@ impl Head {
     ) -> Self {
         let (view, catalog, files, reserve) =
             (view.clone(), catalog.clone(), files.clone(), reserve.clone());
-        Self { view, catalog, files, reserve, active: Mutex::default(), gate: SyncGate::default() }
+        Self {
+            view,
+            catalog,
+            files,
+            reserve,
+            active: Mutex::default(),
+            gate: SyncGate::default(),
+            batch_open: false.into(),
+        }
     }
 
     pub(super) fn lock(&self) -> HeadGuard<'_> {
@@ -75,6 +97,15 @@ impl Head {
 
     pub(super) fn try_lock(&self, wait: Duration) -> Option<HeadGuard<'_>> {
         Some(HeadGuard { head: self, active: self.active.try_lock_for(wait)? })
+    }
+
+    pub(super) fn begin_batch(&self) -> Result<BatchTurn<'_>> {
+        if self.batch_open.swap(true, Ordering::Acquire) {
+            return Err(Error::BatchOpen);
+        }
+        // Whoever has seen that no batch is open holds the lock until that no longer matters.
+        drop(self.lock());
+        Ok(BatchTurn(self))
     }
 
     /// Makes all writes that have returned durable, while others go on.
@@ -95,7 +126,15 @@ impl Head {
     }
 }
 
-impl HeadGuard<'_> {
+impl<'a> HeadGuard<'a> {
+    pub(super) fn view(&self) -> &'a View {
+        &self.head.view
+    }
+
+    pub(super) fn has_open_batch(&self) -> bool {
+        self.head.batch_open.load(Ordering::Acquire)
+    }
+
     /// Goes on with the last segment as an open has found it: with an appender, unless it is sealed.
     pub(super) fn resume(&mut self, last: Option<(SegmentId, Appender)>) {
         let catalog = &self.head.catalog;
@@ -128,9 +167,8 @@ impl HeadGuard<'_> {
     }
 
     /// Comes before every put and delete.
-    fn begin_change(&self) -> Result<()> {
-        self.head.view.keys().begin_write()?;
-        self.head.view.folder().begin_change()
+    pub(super) fn begin_change(&self) -> Result<()> {
+        self.head.view.keys().begin_change()
     }
 
     /// Appends `changes` and shows them, all or none. Their blobs are in `drafts`.
@@ -144,6 +182,24 @@ impl HeadGuard<'_> {
         changes: &Changes,
         drafts: &mut [&mut Drafts],
     ) -> Result<()> {
+        match tally(&self.head.view, changes)? {
+            Some(counted) => self.append(&counted.changes, Some(counted.len), drafts),
+            None => self.append(changes, None, drafts),
+        }
+    }
+
+    /// The same for changes that have their counts with them.
+    pub(super) fn commit_counted(&mut self, counted: &Counted) -> Result<()> {
+        self.append(&counted.changes, Some(counted.len), &mut [])
+    }
+
+    /// `len` is as for [`apply_batch`].
+    fn append(
+        &mut self,
+        changes: &Changes,
+        len: Option<u64>,
+        drafts: &mut [&mut Drafts],
+    ) -> Result<()> {
         let Head { view, catalog, reserve, .. } = self.head;
         Error::check_size("a batch of small objects", changes.len(), LONGEST_APPEND)?;
         if changes.count() == 0 {
@@ -152,6 +208,13 @@ impl HeadGuard<'_> {
         self.begin_change()?;
         if changes.put_bytes() > 0 {
             reserve.admit(changes.put_bytes())?;
+        }
+        // A cache copies what stays of a segment, and has room for that only if the segment is small.
+        if view.folder().size_limit().is_some()
+            && changes.len() > reserve.segment_size()
+            && !self.has_open_batch()
+        {
+            return self.append_apart(changes, len, drafts);
         }
         let active = self.active_for(changes.len())?;
         let before = active.writer.mark();
@@ -169,7 +232,7 @@ impl HeadGuard<'_> {
                     next_id: 0,
                     is_scanned: false,
                 };
-                apply_batch(view, start, &[table], || Ok(()))
+                apply_batch(view, start, &[table], len, || Ok(()))
                     .map(|dead| catalog.count(start.segment, rows(), dead))
             }
         };
@@ -186,21 +249,48 @@ impl HeadGuard<'_> {
         counted
     }
 
-    /// Lists the sealed `segments` of a batch and shows their records, all or none.
-    pub(super) fn commit_segments(
+    /// Writes `changes` to several segments of their own.
+    fn append_apart(
         &mut self,
-        segments: &[(SegmentId, Usage)],
-        tables: &[Table],
-        drafts: &mut Drafts,
+        changes: &Changes,
+        len: Option<u64>,
+        drafts: &mut [&mut Drafts],
     ) -> Result<()> {
-        let (Head { view, catalog, .. }, Some((first, _))) = (self.head, segments.first()) else {
+        let Head { view, catalog, files, reserve, .. } = self.head;
+        let (mut spill, mut part) = (Spill::new(files.drafts()), Changes::default());
+        let mut records = changes.parsed().peekable();
+        while let Some((key, body)) = records.next() {
+            part.push(view.keys(), key, &body);
+            if part.len() >= reserve.segment_size() / 4 || records.peek().is_none() {
+                spill.append(catalog, &part, reserve.segment_size())?;
+                part.clear();
+            }
+        }
+        let tables = spill.finish(view.folder())?;
+        self.commit_spill(&mut spill, &tables, len, drafts)
+    }
+
+    /// Lists the segments of a finished `spill` and shows their records, all or none. Their blobs are
+    /// among its own drafts, or in `drafts`.
+    pub(super) fn commit_spill(
+        &mut self,
+        spill: &mut Spill,
+        tables: &[Table],
+        len: Option<u64>,
+        drafts: &mut [&mut Drafts],
+    ) -> Result<()> {
+        let (Head { view, catalog, .. }, Some(&(first, _))) = (self.head, spill.segments.first())
+        else {
             return Ok(());
         };
         self.begin_change()?;
         self.seal()?;
-        let dead = apply_batch(view, Location::new(first.number.into(), 0), tables, || {
-            catalog.add(segments, LastSegment::Sealed)?;
-            drafts.keep();
+        let dead = apply_batch(view, Location::new(first.number.into(), 0), tables, len, || {
+            catalog.add(&spill.segments, LastSegment::Sealed)?;
+            spill.drafts.keep();
+            for drafts in drafts {
+                drafts.keep();
+            }
             Ok(())
         })?;
         catalog.count(first.number, std::iter::empty(), dead);

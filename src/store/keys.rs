@@ -10,8 +10,10 @@
 
 use std::sync::{Arc, Weak};
 
+use super::key::Key;
 use super::location::{Fingerprint, Location};
 use super::notes::{Entries, OpenNotes, Turn};
+use super::registry::Stamp;
 use crate::error::{Error, Result};
 use crate::folder::{Folder, State};
 use crate::mapped::{Fixed, Owner, Reuse, TrieStats, TypedTrie};
@@ -24,7 +26,7 @@ enum Word {
     Turn,
     /// Where the latest batch begins.
     Batch,
-    /// The number of keys before it.
+    /// The number of keys in the unnamed keyspace before it.
     Len,
     /// The end of the segment that is being appended to.
     Tail,
@@ -32,6 +34,10 @@ enum Word {
     Applying,
     /// Changes when segments have become obsolete.
     Removals,
+    /// The registry's [`Stamp`].
+    Stamp,
+    /// If there is a registry, the number of entries that are not of the unnamed keyspace.
+    Others,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -118,7 +124,6 @@ impl Keys {
     pub(super) fn finish_rebuild(&self, tail: Location) {
         self.set_tail(tail);
         self.note_removal();
-        self.turn_to(Phase::Done);
         self.trie.finish_rebuild();
     }
 
@@ -126,6 +131,12 @@ impl Keys {
     #[inline]
     pub(super) fn begin_write(&self) -> Result<()> {
         self.trie.begin_write()
+    }
+
+    /// The same for a put or a delete.
+    #[inline]
+    pub(super) fn begin_change(&self) -> Result<()> {
+        self.trie.begin_change()
     }
 
     /// After this, [`Self::relocate`] works on a full disk.
@@ -206,7 +217,7 @@ impl Keys {
     }
 
     #[inline]
-    pub(super) fn fingerprint(&self, key: &[u8]) -> Fingerprint {
+    pub(super) fn fingerprint(&self, key: Key) -> Fingerprint {
         Fingerprint::of(key, self.trie.seeds())
     }
 
@@ -275,7 +286,7 @@ impl Keys {
     }
 
     pub(super) fn begin_batch(&self, start: Location) {
-        self.store(Word::Len, self.trie.len());
+        self.store(Word::Len, self.unnamed_entries());
         self.store(Word::Batch, start.word());
         self.turn_to(Phase::Hidden);
     }
@@ -288,10 +299,38 @@ impl Keys {
         self.load(Word::Turn).is_multiple_of(4)
     }
 
+    #[inline(always)]
+    pub(super) fn stamp(&self) -> Stamp {
+        Stamp(self.load(Word::Stamp))
+    }
+
+    pub(super) fn set_stamp(&self, stamp: Stamp) {
+        self.store(Word::Stamp, stamp.0);
+    }
+
+    pub(super) fn others(&self) -> u64 {
+        if self.stamp() == Stamp::NONE { 0 } else { self.load(Word::Others) }
+    }
+
+    pub(super) fn set_others(&self, others: u64) {
+        self.store(Word::Others, others);
+    }
+
+    /// The number of entries in all spaces. A batch that is being applied may add its own.
+    pub(super) fn count_entries(&self) -> u64 {
+        self.trie.len()
+    }
+
+    fn unnamed_entries(&self) -> u64 {
+        self.trie.len().saturating_sub(self.others())
+    }
+
+    /// The number of keys in the unnamed keyspace.
     pub(super) fn len(&self) -> u64 {
         loop {
             let turn = self.load(Word::Turn);
-            let len = if turn.is_multiple_of(4) { self.trie.len() } else { self.load(Word::Len) };
+            let len =
+                if turn.is_multiple_of(4) { self.unnamed_entries() } else { self.load(Word::Len) };
             if self.load(Word::Turn) == turn {
                 return len;
             }

@@ -1,18 +1,20 @@
 //! [`KvStore`]: byte keys and values.
 
-use std::time::{Duration, SystemTime};
+use std::sync::Arc;
+use std::time::Duration;
 
 use super::atomic::Batch;
 use super::batch::{MAX_KEY, MAX_VALUE, WriteBatch, check_sizes};
 use super::changes::Changes;
 use super::engine::{Engine, store_methods};
 use super::expiry::Deadline;
-use super::location::Location;
+use super::key::{Key, Space};
+use super::keyspace::Keyspace;
+use super::registry::UNNAMED;
+use super::scope::Scope;
 use super::snapshot::Snapshot;
-use super::view::View;
 use crate::durable::{Handle, impl_store};
-use crate::error::Result;
-use crate::mapped::FLIGHT;
+use crate::error::{Error, Result};
 use crate::segment::Value;
 
 /// A map from bytes to bytes, with atomic batches and updates from any number of threads.
@@ -20,6 +22,9 @@ use crate::segment::Value;
 /// By default a write is on disk when it returns. Reads take no lock. Values are compressed where
 /// that pays, and large ones get files of their own: see
 /// [`Options::segment_size`](crate::Options::segment_size).
+///
+/// A store can hold further maps, each a [`Keyspace`]. The methods here that deal in keys, `len` among
+/// them, mean the *unnamed* keyspace.
 ///
 /// ```
 /// use lanetrie::KvStore;
@@ -33,7 +38,7 @@ use crate::segment::Value;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct KvStore {
-    engine: Handle<Engine>,
+    engine: Arc<Handle<Engine>>,
 }
 
 impl KvStore {
@@ -44,16 +49,64 @@ impl KvStore {
 
     store_methods!(KvStore);
 
+    #[inline(always)]
+    fn unnamed(&self) -> Scope<'_> {
+        Scope { engine: &self.engine, name: UNNAMED }
+    }
+
+    /// The keyspace `name`, which is created if there is none. The empty name gives the unnamed one.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`put`](Self::put) if it has to be created, and [`NoKeyspace`](Error::NoKeyspace) if a
+    /// read-only handle would have to. [`TooLarge`](Error::TooLarge) for a name of more than 255 bytes, and
+    /// beyond 4,096 keyspaces.
+    pub fn keyspace(&self, name: &str) -> Result<Keyspace> {
+        match (self.engine.view()?.space(name), self.engine.writer()) {
+            (Err(Error::NoKeyspace { .. }), Ok(writer)) => {
+                writer.retrying(false, || writer.head.lock().create_keyspace(name))?;
+                self.engine.after_writing(1)?;
+            }
+            (found, _) => _ = found?,
+        }
+        Ok(Keyspace::new(&self.engine, name))
+    }
+
+    /// The names of the keyspaces in sorted order, without that of the unnamed one.
+    pub fn keyspaces(&self) -> Result<Vec<String>> {
+        Ok(self.engine.view()?.registry()?.names().map(String::from).collect())
+    }
+
+    /// Removes a keyspace with all its keys, and says whether it was there. It costs and fails as
+    /// [`clear`](Self::clear) does. The unnamed keyspace cannot be removed, so the empty name gives `false`.
+    pub fn remove_keyspace(&self, name: &str) -> Result<bool> {
+        self.engine.drop_keys(|head| head.remove_keyspace(name))
+    }
+
+    /// Removes all keys at once. Other keyspaces keep theirs.
+    ///
+    /// It costs one small write, however many keys there are. Their records are then deleted and
+    /// compacted in the background, unless [`garbage_share`](crate::Options::garbage_share) is 1.
+    /// [`compact`](Self::compact) does that work too, and so does a `clear` that finds 1,024 earlier
+    /// ones still waiting for it.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`delete`](Self::delete), and [`BatchOpen`](Error::BatchOpen) while a [`WriteBatch`] is open.
+    pub fn clear(&self) -> Result<()> {
+        self.unnamed().clear()
+    }
+
     /// Gives `key` the value `value`. It costs one append, and by default one sync, which threads
     /// share. It does not wait for an open [`WriteBatch`], whose writes will come after it.
     /// When writes outrun the background compaction, it does some of that work.
     ///
     /// # Errors
     ///
-    /// [`TooLarge`](crate::Error::TooLarge) beyond the limits, and [`Io`](crate::Error::Io) if the disk is full
+    /// [`TooLarge`](Error::TooLarge) beyond the limits, and [`Io`](Error::Io) if the disk is full
     /// or fails. Then the key is as it was, unless what failed was the sync.
     pub fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
-        self.write_if(key, Some(value), None, || Ok(true)).map(drop)
+        self.unnamed().put(key, value, None)
     }
 
     /// As [`put`](Self::put), for a value that expires `after` so long. From then on the key is
@@ -85,66 +138,7 @@ impl KvStore {
     ///
     /// Those of [`put`](Self::put).
     pub fn put_expiring(&self, key: &[u8], value: &[u8], after: Duration) -> Result<()> {
-        self.write_if(key, Some(value), Some(Deadline::after(after)), || Ok(true)).map(drop)
-    }
-
-    pub(crate) fn put_until(&self, key: &[u8], value: &[u8], time: SystemTime) -> Result<()> {
-        self.write_if(key, Some(value), Some(Deadline::at(time)), || Ok(true)).map(drop)
-    }
-
-    /// Puts or deletes if `may_write`, which runs under the head's lock, says so.
-    #[inline]
-    fn write_if(
-        &self,
-        key: &[u8],
-        value: Option<&[u8]>,
-        expires: Option<Deadline>,
-        may_write: impl Fn() -> Result<bool>,
-    ) -> Result<bool> {
-        check_sizes(key, value.unwrap_or_default())?;
-        let writer = self.engine.writer()?;
-        let mut drafts = writer.files.drafts();
-        let mut body = writer.encoder.encode_change(key, value, &mut drafts)?;
-        body.expires = expires;
-        let changes = Changes::one(writer.view.keys(), key, &body);
-        let written = writer.retrying(value.is_none(), || {
-            let mut head = writer.head.lock();
-            if may_write()? { head.commit(&changes, &mut drafts).map(|()| true) } else { Ok(false) }
-        })?;
-        if let Some(deadline) = expires {
-            writer.compactor.expect_expiry(deadline);
-        }
-        if written { self.engine.after_writing(1).map(|()| true) } else { Ok(false) }
-    }
-
-    /// The value of `key`, and where its record lies.
-    fn get_located(&self, key: &[u8]) -> Result<Option<(Value, Location)>> {
-        let view = self.engine.view()?;
-        view.find(key, |stored| Ok((view.value(stored)?, stored.location())))
-    }
-
-    /// Whether `key` has the value that was `seen`. Only one that has moved is read again.
-    fn still_has(&self, key: &[u8], seen: Option<&(Value, Location)>) -> Result<bool> {
-        match (self.engine.view()?.find(key, |stored| Ok(stored.location()))?, seen) {
-            (Some(now), Some((value, then))) => {
-                Ok(now == *then || self.get(key)?.as_ref() == Some(value))
-            }
-            (now, seen) => Ok(now.is_none() && seen.is_none()),
-        }
-    }
-
-    /// Gives `key` the value `new`, or none, if it still has the one that was `seen`.
-    fn swap(
-        &self,
-        key: &[u8],
-        seen: Option<&(Value, Location)>,
-        new: Option<&[u8]>,
-    ) -> Result<bool> {
-        if seen.is_none() && new.is_none() {
-            // The thread that deleted it may not have synced that yet.
-            return self.engine.after_writing(1).map(|()| true);
-        }
-        self.write_if(key, new, None, || self.still_has(key, seen))
+        self.unnamed().put(key, value, Some(Deadline::after(after)))
     }
 
     /// Gives `key` the value `new` if it has the value `expected`, in one step, and says whether it
@@ -167,10 +161,7 @@ impl KvStore {
         expected: Option<&[u8]>,
         new: Option<&[u8]>,
     ) -> Result<bool> {
-        self.engine.writer()?;
-        let seen = self.get_located(key)?;
-        Ok(seen.as_ref().map(|(value, _)| &value[..]) == expected
-            && self.swap(key, seen.as_ref(), new)?)
+        self.unnamed().compare_and_swap(key, expected, new)
     }
 
     /// Replaces the value of `key` by what `change` makes of it, atomically, and returns that.
@@ -184,16 +175,9 @@ impl KvStore {
     pub fn update(
         &self,
         key: &[u8],
-        mut change: impl FnMut(Option<&[u8]>) -> Option<Vec<u8>>,
+        change: impl FnMut(Option<&[u8]>) -> Option<Vec<u8>>,
     ) -> Result<Option<Vec<u8>>> {
-        self.engine.writer()?;
-        loop {
-            let seen = self.get_located(key)?;
-            let new = change(seen.as_ref().map(|(value, _)| &value[..]));
-            if self.swap(key, seen.as_ref(), new.as_deref())? {
-                return Ok(new);
-            }
-        }
+        self.unnamed().update(key, change)
     }
 
     /// Makes all writes of `batch` at once, with one append. Any number of threads may do so at the
@@ -201,27 +185,36 @@ impl KvStore {
     ///
     /// # Errors
     ///
-    /// Those of [`put`](Self::put), and [`TooLarge`](crate::Error::TooLarge) if the values that get no
+    /// Those of [`put`](Self::put), [`NoKeyspace`](Error::NoKeyspace) if the store lacks one of the
+    /// batch's keyspaces, and [`TooLarge`](Error::TooLarge) if the values that get no
     /// file of their own have more than 1.5 GiB together. After an error none of the batch is there,
     /// unless what failed was the sync. Then all or none is there once the store is reopened.
     pub fn apply(&self, batch: &Batch) -> Result<()> {
         let writer = self.engine.writer()?;
-        batch.writes().try_for_each(|(key, value)| check_sizes(key, value.unwrap_or_default()))?;
-        let puts = batch.writes().filter_map(|(key, value)| Some(key.len() + value?.len()));
-        // A cache copies what stays of a segment, and has room for that only if the segment is small.
-        if writer.encoder.check_batch_fits(puts)? > writer.reserve.segment_size()
-            && let Ok(large) = self.write_batch()
-        {
-            batch.writes().try_for_each(|(key, value)| large.write(key, value))?;
-            return large.commit();
-        }
-        let (mut changes, mut drafts) = (Changes::default(), writer.files.drafts());
-        for (key, value) in batch.writes() {
-            let body = writer.encoder.encode_change(key, value, &mut drafts)?;
-            changes.push(writer.view.keys(), key, &body);
-        }
+        batch.writes().try_for_each(|it| check_sizes(it.key, it.value.unwrap_or_default()))?;
+        let puts = batch.writes().filter_map(|it| Some(it.key.len() + it.value?.len()));
+        writer.encoder.check_batch_fits(puts)?;
+        let (view, mut drafts) = (&writer.view, writer.files.drafts());
+        let find_spaces =
+            || batch.keyspaces().iter().map(|name| view.space(name)).collect::<Result<Vec<_>>>();
+        let mut spaces = find_spaces()?;
+        let bodies =
+            batch.writes().map(|it| writer.encoder.encode_change(it.key, it.value, &mut drafts));
+        let bodies = bodies.collect::<Result<Vec<_>>>()?;
+        let changes_in = |spaces: &[Space]| {
+            let mut changes = Changes::default();
+            for (write, body) in batch.writes().zip(&bodies) {
+                changes.push(view.keys(), Key::new(spaces[write.keyspace], write.key), body);
+            }
+            changes
+        };
+        let mut changes = changes_in(&spaces);
         writer.retrying(changes.put_bytes() == 0, || {
-            writer.head.lock().commit(&changes, &mut drafts)
+            let mut head = writer.head.lock();
+            if std::mem::replace(&mut spaces, find_spaces()?) != spaces {
+                changes = changes_in(&spaces);
+            }
+            head.commit(&changes, &mut drafts)
         })?;
         self.engine.after_writing(changes.count())
     }
@@ -235,25 +228,13 @@ impl KvStore {
     ///
     /// Those of [`get`](Self::get) and [`delete`](Self::delete). It is not atomic: after an error or a
     /// crash, some of the keys may be gone.
-    pub fn retain(&self, mut keep: impl FnMut(&[u8], &[u8]) -> bool) -> Result<u64> {
-        let all = self
-            .engine
-            .each(|view, stored| Ok((stored.key.to_vec(), view.value(stored)?, stored.location())));
-        // A value may be large, so its hash stands in for it until it is deleted.
-        let unwanted = all.filter_map(|found| match found {
-            Ok((key, value, _)) if keep(&key, &value) => None,
-            found => Some(found.map(|(key, value, at)| (key, (blake3::hash(&value), at)))),
-        });
-        self.engine.delete_all(unwanted, |key, (hash, then)| {
-            let now = self.engine.view()?.find(key, |stored| Ok(stored.location()))?;
-            Ok(now == Some(*then)
-                || self.get(key)?.is_some_and(|value| blake3::hash(&value) == *hash))
-        })
+    pub fn retain(&self, keep: impl FnMut(&[u8], &[u8]) -> bool) -> Result<u64> {
+        self.unnamed().retain(keep)
     }
 
     /// Removes `key`, and says whether it was there. It costs and fails as [`put`](Self::put) does.
     pub fn delete(&self, key: &[u8]) -> Result<bool> {
-        Ok(self.engine.delete(&[key])? > 0)
+        self.unnamed().delete(key)
     }
 
     /// The value of `key`. It costs about two cache misses and the checksum. A value that is
@@ -261,10 +242,9 @@ impl KvStore {
     ///
     /// # Errors
     ///
-    /// [`Damaged`](crate::Error::Damaged) if the search or the value meets damage.
+    /// [`Damaged`](Error::Damaged) if the search or the value meets damage.
     pub fn get(&self, key: &[u8]) -> Result<Option<Value>> {
-        let view = self.engine.view()?;
-        view.find(key, |stored| view.value(stored))
+        self.unnamed().get(key)
     }
 
     /// The value of each of `keys`, in their order. From a few dozen keys on this is faster than a
@@ -274,19 +254,12 @@ impl KvStore {
     ///
     /// Those of [`get`](Self::get), for any of the keys.
     pub fn get_many(&self, keys: &[impl AsRef<[u8]>]) -> Result<Vec<Option<Value>>> {
-        let (view, mut values) = (self.engine.view()?, Vec::with_capacity(keys.len()));
-        for flight in keys.chunks(FLIGHT) {
-            view.prefetch(flight);
-            for key in flight {
-                values.push(view.find(key.as_ref(), |stored| view.value(stored))?);
-            }
-        }
-        Ok(values)
+        self.unnamed().get_many(keys)
     }
 
     /// Whether `key` has a value. Nothing is decompressed.
     pub fn contains_key(&self, key: &[u8]) -> Result<bool> {
-        self.engine.view()?.contains(key)
+        self.unnamed().contains_key(key)
     }
 
     /// Begins a batch of writes that appear all together, and that may be larger than memory. For
@@ -294,8 +267,7 @@ impl KvStore {
     ///
     /// # Errors
     ///
-    /// [`BatchOpen`](crate::Error::BatchOpen), at once, while another batch is open. In a cache, so
-    /// is a [`Batch`] that is larger than a segment while it is applied.
+    /// [`BatchOpen`](Error::BatchOpen), at once, while another batch is open.
     pub fn write_batch(&self) -> Result<WriteBatch<'_>> {
         WriteBatch::new(&self.engine)
     }
@@ -306,14 +278,7 @@ impl KvStore {
     /// moment: this is no [`snapshot`](Self::snapshot). No lock is held, so the loop may write. A damaged place comes
     /// as an error, and the iteration goes on past it.
     pub fn iter(&self) -> impl Iterator<Item = Result<(Value, Value)>> + '_ {
-        self.engine.each(View::pair)
-    }
-
-    pub(crate) fn iter_with_deadlines(
-        &self,
-    ) -> impl Iterator<Item = Result<((Value, Value), Option<SystemTime>)>> + '_ {
-        self.engine
-            .each(|view, stored| Ok((view.pair(stored)?, stored.body.expires.map(Deadline::time))))
+        self.unnamed().iter()
     }
 
     /// The store as it is now, to read while writes go on. Its cost does not depend on the store's size,
@@ -321,7 +286,7 @@ impl KvStore {
     ///
     /// # Errors
     ///
-    /// [`ReadOnly`](crate::Error::ReadOnly) for a read-only handle: only the writer's can keep what a
+    /// [`ReadOnly`](Error::ReadOnly) for a read-only handle: only the writer's can keep what a
     /// snapshot needs. A reader can make a [`backup`](Self::backup) instead.
     pub fn snapshot(&self) -> Result<Snapshot<'_>> {
         Snapshot::take(&self.engine)
@@ -329,8 +294,7 @@ impl KvStore {
 
     /// Each key with the size of its value, as [`iter`](Self::iter) would meet them.
     pub fn list(&self) -> impl Iterator<Item = Result<(Value, u64)>> + '_ {
-        self.engine
-            .each(|_, stored| Ok((Value::mapped(stored.segment, stored.key), stored.value_len()?)))
+        self.unnamed().list()
     }
 }
 

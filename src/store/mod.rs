@@ -6,11 +6,12 @@
 //!
 //! | Modules | Job |
 //! |---|---|
-//! | `record`, `codec`, `table`, `blob`, `manifest`, `usage`, `current` | What lies in the files |
+//! | `key`, `record`, `codec`, `table`, `blob`, `manifest`, `usage`, `current` | What lies in the files |
 //! | `location`, `keys`, `view`, `source` | Reading. A read-only handle has nothing else. |
 //! | `catalog`, `files`, `reserve`, `head`, `encoder` | The parts of a `writer`, each with its own lock |
 //! | `policy`, `rewrite`, `compactor` | Compaction: which segments, how, and when |
-//! | `expiry`, `marks`, `cache`, `cull` | Dropping keys that have expired, or for which there is no room |
+//! | `expiry`, `marks`, `cache`, `cull` | Dropping keys that have expired or were cleared, or for which there is no room |
+//! | `registry`, `tally`, `spaces`, `scope` | Keyspaces: their list, their counts, changes of the list, and the calls on one |
 //! | `snapshot`, `notes` | The store as it was |
 //! | `checkpoint`, `replay`, `recover`, `repair`, `verify`, `backup` | Work on a whole store |
 //!
@@ -37,7 +38,9 @@ mod engine;
 mod expiry;
 mod files;
 mod head;
+mod key;
 mod keys;
+mod keyspace;
 mod kv;
 mod location;
 mod manifest;
@@ -49,15 +52,20 @@ mod reader;
 mod recent;
 mod record;
 mod recover;
+mod registry;
 mod removal;
 mod repair;
 mod replay;
 mod reserve;
 mod rewrite;
+mod scope;
 mod snapshot;
 mod source;
+mod spaces;
+mod spill;
 mod stored;
 mod table;
+mod tally;
 mod usage;
 mod verify;
 mod view;
@@ -67,6 +75,7 @@ pub use atomic::Batch;
 pub use batch::WriteBatch;
 pub use content::{ContentStore, Digest, ParseDigestError};
 pub use engine::StoreStats;
+pub use keyspace::Keyspace;
 pub use kv::KvStore;
 pub use objects::ObjectStore;
 pub use reader::Reader;

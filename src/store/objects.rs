@@ -6,8 +6,10 @@ use std::ops::Range;
 use super::changes::Changes;
 use super::engine::{Engine, store_methods};
 use super::files::Drafts;
+use super::key::Key;
 use super::reader::Reader;
 use super::record::Body;
+use super::registry::UNNAMED;
 use crate::durable::{Handle, impl_store};
 use crate::error::{Error, Result};
 
@@ -78,7 +80,7 @@ impl ObjectStore {
             Error::check_size("an id", first, u64::MAX - bodies.len() as u64)?;
             let (ids, mut changes) = (first..first + bodies.len() as u64, Changes::default());
             for (id, body) in ids.clone().zip(bodies) {
-                changes.push(writer.view.keys(), &id.to_le_bytes(), body);
+                changes.push(writer.view.keys(), Key::plain(&id.to_le_bytes()), body);
             }
             head.commit(&changes, drafts)?;
             writer.catalog.raise_next_id(ids.end);
@@ -109,22 +111,22 @@ impl ObjectStore {
     /// [`Damaged`](Error::Damaged) if it is. In a large object the [`Reader`] finds that out.
     pub fn get(&self, id: u64) -> Result<Option<Reader>> {
         let view = self.engine.view()?;
-        view.find(&id.to_le_bytes(), |stored| view.reader(stored))
+        view.find(Key::plain(&id.to_le_bytes()), |stored| view.reader(stored))
     }
 
     /// Whether there is an object with the id `id`.
     pub fn contains(&self, id: u64) -> Result<bool> {
-        self.engine.view()?.contains(&id.to_le_bytes())
+        self.engine.view()?.contains(Key::plain(&id.to_le_bytes()))
     }
 
     /// Removes an object, and says whether it was there. Compaction frees its space.
     pub fn delete(&self, id: u64) -> Result<bool> {
-        Ok(self.engine.delete(&[&id.to_le_bytes()])? > 0)
+        Ok(self.engine.delete(UNNAMED, &[&id.to_le_bytes()])? > 0)
     }
 
     /// Removes objects with one sync, all or none, and says how many were there.
     pub fn delete_batch(&self, ids: &[u64]) -> Result<u64> {
-        self.engine.delete(&ids.iter().map(bytemuck::bytes_of).collect::<Vec<_>>())
+        self.engine.delete(UNNAMED, &ids.iter().map(bytemuck::bytes_of).collect::<Vec<_>>())
     }
 
     /// Removes the objects whose ids `keep` refuses, with one sync at the end, and says how many went.
@@ -140,14 +142,15 @@ impl ObjectStore {
             Ok((id, _)) if id >= first_new || keep(&id) => None,
             listed => Some(listed.map(|(id, _)| (id.to_le_bytes(), ()))),
         });
-        self.engine.delete_all(unwanted, |_, ()| Ok(true))
+        self.engine.delete_all(UNNAMED, unwanted, |_, ()| Ok(true))
     }
 
     /// Each id with the size of its object, in no useful order. Each object that is there
     /// throughout comes exactly once. No lock is held, so the loop may write.
     pub fn list(&self) -> impl Iterator<Item = Result<(u64, u64)>> + '_ {
-        self.engine
-            .each(|_, stored| Ok((u64::from_le_bytes(stored.sized_key()?), stored.value_len()?)))
+        self.engine.each(UNNAMED, |_, stored| {
+            Ok((u64::from_le_bytes(stored.sized_key()?), stored.value_len()?))
+        })
     }
 }
 

@@ -1,15 +1,18 @@
 //! What a frame's payload holds.
 //!
 //! ```text
-//! form u8 | key length varint | key | if the form has its top bit set: deadline u64 | body
+//! form u8 | space varint, if flagged | key length varint | key | deadline u64, if flagged | body
 //! ```
 
 use std::borrow::Cow;
 
 use super::expiry::Deadline;
+use super::key::{Key, Space};
 
 /// In the form's byte: a deadline follows the key.
 const EXPIRES: u8 = 0x80;
+/// In the same byte: a space follows it. Otherwise the key is in the first.
+const SPACED: u8 = 0x40;
 
 /// What kind of body a record has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,10 +87,16 @@ impl<'a> Body<'a> {
     }
 
     /// Adds the payload with this body and `key` to `out`.
-    pub(super) fn write(&self, key: &[u8], out: &mut Vec<u8>) {
-        out.push(self.form as u8 | if self.expires.is_some() { EXPIRES } else { 0 });
-        put_varint(key.len(), out);
-        out.extend_from_slice(key);
+    pub(super) fn write(&self, key: Key, out: &mut Vec<u8>) {
+        let form = self.form as u8 | if self.expires.is_some() { EXPIRES } else { 0 };
+        if key.space == Space::FIRST {
+            out.push(form);
+        } else {
+            out.push(form | SPACED);
+            put_varint(key.space.0, out);
+        }
+        put_varint(key.bytes.len() as u64, out);
+        out.extend_from_slice(key.bytes);
         if let Some(deadline) = self.expires {
             out.extend_from_slice(&deadline.word().to_le_bytes());
         }
@@ -96,21 +105,23 @@ impl<'a> Body<'a> {
 
     /// The key and the body in a payload.
     #[inline]
-    pub(super) fn parse(payload: &'a [u8]) -> Option<(&'a [u8], Self)> {
-        let (form, rest) = payload.split_first()?;
+    pub(super) fn parse(payload: &'a [u8]) -> Option<(Key<'a>, Self)> {
+        let (flagged, mut rest) = payload.split_first()?;
+        let form = Form::from_byte(flagged & !(EXPIRES | SPACED))?;
+        let space = Space(if flagged & SPACED == 0 { 0 } else { take_long_varint(&mut rest)? });
         let (key_len, rest) = take_varint(rest)?;
         let (key, bytes) = rest.split_at_checked(key_len)?;
-        if form & EXPIRES == 0 {
-            return Some((key, Self::new(Form::from_byte(*form)?, bytes)));
+        if flagged & EXPIRES == 0 {
+            return Some((Key::new(space, key), Self::new(form, bytes)));
         }
         let (deadline, bytes) = bytes.split_first_chunk()?;
         let expires = Some(Deadline::from_word(u64::from_le_bytes(*deadline))?);
-        Some((key, Self { expires, ..Self::new(Form::from_byte(form & !EXPIRES)?, bytes) }))
+        Some((Key::new(space, key), Self { expires, ..Self::new(form, bytes) }))
     }
 }
 
 /// Seven bits a byte, the lowest first, with the top bit set on all but the last.
-pub(super) fn put_varint(mut number: usize, out: &mut Vec<u8>) {
+pub(super) fn put_varint(mut number: u64, out: &mut Vec<u8>) {
     while number >= 0x80 {
         out.push(number as u8 | 0x80);
         number >>= 7;
@@ -123,4 +134,10 @@ pub(super) fn put_varint(mut number: usize, out: &mut Vec<u8>) {
 pub(super) fn take_varint(bytes: &[u8]) -> Option<(usize, &[u8])> {
     let (digits, rest) = bytes.split_at(bytes.iter().take(3).position(|byte| *byte < 0x80)? + 1);
     Some((digits.iter().rfold(0, |number, byte| number << 7 | usize::from(byte & 0x7f)), rest))
+}
+
+/// Takes a number below 2⁶³ off the front of `bytes`.
+pub(super) fn take_long_varint(bytes: &mut &[u8]) -> Option<u64> {
+    let digits = bytes.split_off(..bytes.iter().take(9).position(|byte| *byte < 0x80)? + 1)?;
+    Some(digits.iter().rfold(0, |number, byte| number << 7 | u64::from(byte & 0x7f)))
 }

@@ -8,8 +8,10 @@ use std::sync::Arc;
 use super::apply::apply_one;
 use super::catalog::Catalog;
 use super::current::{self, CURRENT};
+use super::keys::Phase;
 use super::manifest::{Listed, Manifest, SegmentId};
 use super::source::Source;
+use super::spaces::{share_registry, shared_words, total_len};
 use super::table::{OnDamage, Table, for_rows};
 use super::usage::Usage;
 use super::view::View;
@@ -36,13 +38,23 @@ pub(super) fn open_reader(view: &View) -> Result<()> {
                 return Err(folder.other_age(last.name()));
             }
         }
-        if view.keys().is_at_rest() { Ok(()) } else { Err(view.keys().count_damage()) }
+        if view.keys().is_at_rest() && has_right_len(view)? {
+            Ok(())
+        } else {
+            Err(view.keys().count_damage())
+        }
     };
     match header.clean.then(check) {
         // A writer explains any of that.
         Some(Err(error)) if folder.read_state()? == header => Err(error),
         _ => Ok(()),
     }
+}
+
+/// Whether the shared word that `len` relies on fits the counts of the keyspaces.
+fn has_right_len(view: &View) -> Result<bool> {
+    Ok(!view.folder().state().has_keyspaces
+        || shared_words(view)?.1.is_none_or(|others| others == view.keys().others()))
 }
 
 fn check_present(folder: &Folder, manifest: &Manifest) -> Result<()> {
@@ -96,7 +108,7 @@ fn resume(writer: &Writer) -> Result<Option<Recovery>> {
         .catalog
         .raise_next_id(Source { view, catalog: None }.listed_next_id(&manifest, open_end)?);
     writer.head.lock().resume(last);
-    if has_trie && as_closed {
+    if has_trie && as_closed && has_right_len(view)? {
         remove_unlisted(writer, &manifest, None)?;
         keys.correct_tail(writer.head.lock().tail())?;
         return Ok(None);
@@ -118,7 +130,8 @@ fn resume(writer: &Writer) -> Result<Option<Recovery>> {
     };
     finish_rebuild(writer, &segments, blobs)?;
     recovery.problems.append(&mut report.problems);
-    Ok(Some(Recovery { kept: keys.len(), ..recovery }))
+    let kept = Report::default().note(total_len(view))?.unwrap_or(keys.len());
+    Ok(Some(Recovery { kept, ..recovery }))
 }
 
 /// Says whether the last segment is as a close left it, and unless it is sealed, gives its appender.
@@ -242,6 +255,8 @@ pub(super) fn finish_rebuild(
     blobs: Option<HashSet<u64>>,
 ) -> Result<()> {
     writer.catalog.recount(segments);
+    writer.view.keys().turn_to(Phase::Done);
+    share_registry(&writer.view)?;
     writer.view.keys().finish_rebuild(writer.head.lock().tail());
     remove_unlisted(writer, &writer.catalog.manifest(), blobs.as_ref())
 }

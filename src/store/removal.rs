@@ -3,34 +3,37 @@
 use std::collections::HashSet;
 
 use super::changes::Changes;
+use super::cull::GROUP;
 use super::engine::Engine;
+use super::head::HeadGuard;
+use super::key::Key;
 use super::record::Body;
 use super::writer::Writer;
 use crate::durable::Handle;
 use crate::error::Result;
 use crate::report::Report;
 
-/// A `retain` deletes this many keys at once. Other writers wait for so long, and a full disk must
-/// have room for so many tombstones.
-pub(super) const GROUP: usize = 256;
+/// With so many cleared spaces waiting, a `clear` deletes their records itself, so that the registry
+/// stays small.
+const MOST_CLEARED: usize = 1024;
 
 impl Writer {
     /// Deletes those of `keys` that are there and that `may_go` accepts by their position, all or
     /// none, and says how many that was. `may_go` runs under the head's lock.
     pub(super) fn delete(
         &self,
+        keyspace: &str,
         keys: &[&[u8]],
         may_go: impl Fn(usize) -> Result<bool>,
     ) -> Result<u64> {
         self.view.folder().check_writable()?;
         let mut drafts = self.files.drafts();
-        for key in keys {
-            self.encoder.encode_change(key, None, &mut drafts)?;
-        }
-        self.making_room(|| {
+        self.encoder.make_room_to_delete(keys, &mut drafts);
+        self.compactor.making_room(|| {
             let (mut head, mut changes, mut seen, mut found) =
                 (self.head.lock(), Changes::default(), HashSet::new(), 0);
-            for (index, key) in keys.iter().enumerate() {
+            let space = self.view.space(keyspace)?;
+            for (index, key) in keys.iter().map(|key| Key::new(space, key)).enumerate() {
                 // A damaged record can be deleted too. One that has expired must not outlast its
                 // delete, as a clock that is set back would show it again.
                 let record = Report::default().note(self.view.has_record(key))?;
@@ -48,9 +51,20 @@ impl Writer {
 }
 
 impl Handle<Engine> {
+    /// Runs `change`, which clears or removes a keyspace, and has its records deleted afterwards.
+    pub(super) fn drop_keys<T>(&self, change: impl Fn(&mut HeadGuard) -> Result<T>) -> Result<T> {
+        let writer = self.writer()?;
+        if writer.view.registry()?.cleared().len() >= MOST_CLEARED {
+            writer.drop_unwanted()?;
+        }
+        let outcome = writer.compactor.making_room(|| change(&mut writer.head.lock()))?;
+        writer.compactor.watch_deadlines();
+        self.after_writing(1).map(|()| outcome)
+    }
+
     /// Deletes those of `keys` that are there, all or none, and says how many that was.
-    pub(super) fn delete(&self, keys: &[&[u8]]) -> Result<u64> {
-        let found = self.writer()?.delete(keys, |_| Ok(true))?;
+    pub(super) fn delete(&self, keyspace: &str, keys: &[&[u8]]) -> Result<u64> {
+        let found = self.writer()?.delete(keyspace, keys, |_| Ok(true))?;
         // Also if none was there: the thread that deleted them may not have synced that yet.
         self.after_writing(keys.len() as u64).map(|()| found)
     }
@@ -59,6 +73,7 @@ impl Handle<Engine> {
     /// lock, and then syncs once if a sync is due. Says how many went.
     pub(super) fn delete_all<K: AsRef<[u8]>, T>(
         &self,
+        keyspace: &str,
         mut unwanted: impl Iterator<Item = Result<(K, T)>>,
         may_go: impl Fn(&K, &T) -> Result<bool>,
     ) -> Result<u64> {
@@ -67,7 +82,8 @@ impl Handle<Engine> {
         let mut delete_group = || {
             let group = unwanted.by_ref().take(GROUP).collect::<Result<Vec<_>>>()?;
             let keys: Vec<_> = group.iter().map(|(key, _)| key.as_ref()).collect();
-            deleted += writer.delete(&keys, |index| may_go(&group[index].0, &group[index].1))?;
+            deleted +=
+                writer.delete(keyspace, &keys, |index| may_go(&group[index].0, &group[index].1))?;
             writer.keep_up();
             Ok(group.len() == GROUP)
         };

@@ -9,6 +9,7 @@ use super::current::{CURRENT, Content, SPARE, read_manifest};
 use super::manifest::{Manifest, SegmentId};
 use super::recover::{finish_rebuild, rebuild};
 use super::source::Source;
+use super::spaces::{Census, total_len};
 use super::table::OnDamage;
 use super::usage::Place;
 use super::verify::check_value;
@@ -61,12 +62,19 @@ pub(super) fn repair(view: &Arc<View>, options: &Options) -> Result<(Writer, Rec
     for number in damaged {
         catalog.count_dead(number, 1, Place::default());
     }
+    let mut found = Census::new();
     for fingerprint in keys.fingerprints() {
         let fingerprint = fingerprint?;
         for location in keys.all(fingerprint)? {
-            // Another store's file, or a value that this build cannot read, is not given up.
-            let Err(error) = check_value(view, fingerprint, location) else { continue };
-            let Error::Damaged(_) = error else { return Err(error) };
+            let error = match check_value(view, fingerprint, location) {
+                Ok(space) => {
+                    *found.entry(space.unwrap_or_default()).or_default() += 1;
+                    continue;
+                }
+                Err(error @ Error::Damaged(_)) => error,
+                // Another store's file, or a value that this build cannot read, is not given up.
+                Err(error) => return Err(error),
+            };
             report.add(error)?;
             keys.replace(fingerprint, Some(location), None)?;
             catalog.count_dead(location.segment, 1, Place::default());
@@ -75,11 +83,11 @@ pub(super) fn repair(view: &Arc<View>, options: &Options) -> Result<(Writer, Rec
         }
     }
     writer.compactor.compact(None)?;
-
-    recovery.kept = keys.len();
     if header.clean {
-        recovery.lost = recovery.lost.max(header.len.saturating_sub(recovery.kept));
+        recovery.lost = recovery.lost.max(header.len.saturating_sub(keys.count_entries()));
     }
+    writer.reserve.if_need_be(|| writer.head.lock().mend_registry(&found))?;
+    recovery.kept = total_len(view)?;
     recovery.problems.append(&mut report.problems);
     Ok((writer, recovery))
 }

@@ -138,7 +138,7 @@ impl Reserve {
     fn load(&self) -> Load {
         let ((largest, manifest_len), live_bytes) =
             (self.catalog.sizes(), self.catalog.totals().live.min(1 << 60));
-        Load { live_bytes, largest, records: self.view.keys().len(), manifest_len }
+        Load { live_bytes, largest, records: self.view.keys().count_entries(), manifest_len }
     }
 
     pub(super) fn largest_segment(&self) -> u64 {

@@ -5,15 +5,20 @@ use std::sync::Arc;
 use super::engine::Engine;
 use super::expiry::Deadline;
 use super::files::Pin;
+use super::key::{Key, Space};
+use super::keyspace::Keyspace;
+use super::location::Tag;
 use super::notes::Notes;
+use super::registry::{Registry, UNNAMED, count_key};
 use super::stored::Stored;
 use super::view::View;
-use crate::durable::Handle;
+use crate::durable::{Handle, or_error};
 use crate::error::Result;
 use crate::segment::Value;
 
-/// A [`KvStore`](crate::KvStore) as it was at one moment. No later write, compaction, eviction or
-/// expiry changes what it shows, and it holds no writer back.
+/// A [`KvStore`](crate::KvStore) as it was at one moment. No later write, `clear`, compaction,
+/// eviction or expiry changes what it shows, and it holds no writer back. The methods that end in `_in` read a
+/// [`Keyspace`], and one that did not exist at that moment is empty.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;
@@ -27,13 +32,14 @@ use crate::segment::Value;
 ///
 /// # What a long one costs
 ///
-/// It takes about 100 bytes of memory for each of its keys that is overwritten, deleted or moved by a
+/// It takes about 100 bytes of memory for each of its keys that is overwritten, deleted, cleared or moved by a
 /// compaction, and the first such change of a key is slower for each open snapshot. Its segment
 /// files stay on disk until it is dropped, and so does every file of a large value that is replaced
 /// meanwhile. That space is on top of [`max_bytes`](crate::Options::max_bytes).
 pub struct Snapshot<'a> {
     handle: &'a Handle<Engine>,
     notes: Arc<Notes>,
+    registry: Arc<Registry>,
     len: u64,
     taken: Deadline,
     pin: Option<Pin<'a>>,
@@ -47,10 +53,18 @@ impl<'a> Snapshot<'a> {
             // A batch could be neither finished nor undone.
             writer.view.folder().check_writable()?;
         }
+        let registry = writer.view.registry()?;
         let pin = writer.files.pin(|| writer.catalog.highest_number());
         let notes = Arc::new(Notes::new(pin.last_segment(), head.tail()));
         keys.snapshots().add(&notes);
-        Ok(Self { handle, notes, len: keys.len(), taken: Deadline::now(), pin: Some(pin) })
+        Ok(Self {
+            handle,
+            notes,
+            registry,
+            len: keys.len(),
+            taken: Deadline::now(),
+            pin: Some(pin),
+        })
     }
 
     /// In a forked child nobody takes notes.
@@ -58,11 +72,36 @@ impl<'a> Snapshot<'a> {
         Ok(&self.handle.writer()?.view)
     }
 
-    fn find<T>(&self, key: &[u8], open: impl Fn(&View, &Stored) -> Result<T>) -> Result<Option<T>> {
+    fn find<T>(&self, key: Key, open: impl Fn(&View, &Stored) -> Result<T>) -> Result<Option<T>> {
         let view = self.view()?;
         let locations = self.notes.locations(view.keys(), view.keys().fingerprint(key))?;
         let open = |stored: &Stored| stored.unless_expired(|| self.taken, || open(view, stored));
         Ok(view.find_among(&locations, key, open)?.flatten())
+    }
+
+    fn find_in<T>(
+        &self,
+        keyspace: &str,
+        key: &[u8],
+        open: impl Fn(&View, &Stored) -> Result<T>,
+    ) -> Result<Option<T>> {
+        self.registry.space(keyspace).map_or(Ok(None), |it| self.find(Key::new(it, key), open))
+    }
+
+    fn pairs_in(&self, space: Space) -> impl Iterator<Item = Result<(Value, Value)>> + '_ {
+        let tag = Tag::of(space);
+        or_error(self.view().map(move |view| {
+            self.notes.fingerprints(view.keys()).flat_map(move |fingerprint| {
+                let open = |it: &Stored| it.unless_expired(|| self.taken, || view.pair(it));
+                let found = fingerprint.and_then(|fingerprint| {
+                    if tag.is_some_and(|tag| tag != fingerprint.tag()) {
+                        return Ok(Vec::new());
+                    }
+                    view.each_among(&self.notes.locations(view.keys(), fingerprint)?, space, open)
+                });
+                found.unwrap_or_else(|error| vec![Err(error)])
+            })
+        }))
     }
 
     /// The value that `key` had.
@@ -71,12 +110,12 @@ impl<'a> Snapshot<'a> {
     ///
     /// Those of [`KvStore::get`](crate::KvStore::get).
     pub fn get(&self, key: &[u8]) -> Result<Option<Value>> {
-        self.find(key, View::value)
+        self.find_in(UNNAMED, key, View::value)
     }
 
     /// Whether `key` had a value.
     pub fn contains_key(&self, key: &[u8]) -> Result<bool> {
-        Ok(self.find(key, |_, _| Ok(()))?.is_some())
+        Ok(self.find_in(UNNAMED, key, |_, _| Ok(()))?.is_some())
     }
 
     /// What the store's `len` was.
@@ -92,18 +131,36 @@ impl<'a> Snapshot<'a> {
     /// All keys and values, each once, in no useful order. A damaged place comes as an error, and the
     /// iteration goes on past it.
     pub fn iter(&self) -> impl Iterator<Item = Result<(Value, Value)>> + '_ {
-        let (view, error) =
-            self.view().map_or_else(|it| (None, Some(Err(it))), |it| (Some(it), None));
-        let pairs = view.into_iter().flat_map(move |view| {
-            self.notes.fingerprints(view.keys()).flat_map(move |fingerprint| {
-                let open = |it: &Stored| it.unless_expired(|| self.taken, || view.pair(it));
-                let found = fingerprint
-                    .and_then(|fingerprint| self.notes.locations(view.keys(), fingerprint))
-                    .and_then(|locations| view.each_among(&locations, open));
-                found.unwrap_or_else(|error| vec![Err(error)])
-            })
-        });
-        pairs.chain(error)
+        self.pairs_in(self.registry.unnamed())
+    }
+
+    /// As [`get`](Self::get), in a keyspace.
+    pub fn get_in(&self, space: &Keyspace, key: &[u8]) -> Result<Option<Value>> {
+        self.find_in(space.name(), key, View::value)
+    }
+
+    /// As [`contains_key`](Self::contains_key), in a keyspace.
+    pub fn contains_key_in(&self, space: &Keyspace, key: &[u8]) -> Result<bool> {
+        Ok(self.find_in(space.name(), key, |_, _| Ok(()))?.is_some())
+    }
+
+    /// What the keyspace's `len` was.
+    pub fn len_in(&self, space: &Keyspace) -> Result<u64> {
+        match self.registry.space(space.name()) {
+            Some(space) if space == self.registry.unnamed() => Ok(self.len),
+            Some(space) => {
+                Ok(self.find(count_key(&space), |_, it| Stored::count(it))?.unwrap_or(0))
+            }
+            None => Ok(0),
+        }
+    }
+
+    /// As [`iter`](Self::iter), in a keyspace.
+    pub fn iter_in(
+        &self,
+        space: &Keyspace,
+    ) -> impl Iterator<Item = Result<(Value, Value)>> + use<'_, 'a> {
+        self.registry.space(space.name()).into_iter().flat_map(|space| self.pairs_in(space))
     }
 }
 

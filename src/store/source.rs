@@ -100,7 +100,7 @@ impl Source<'_> {
             let segment = segment.into();
             for (at, _) in Table::of(&segment, end, folder, &mut ignored)?.rows() {
                 let id = |checked| {
-                    let (key, _) = key_in(&segment, at.offset.into(), checked).ok()?;
+                    let ((_, key), _) = key_in(&segment, at.offset.into(), checked).ok()?;
                     Some(u64::from_le_bytes(key[..].try_into().ok()?))
                 };
                 if id(false) >= Some(next_id)

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::codec::{Dictionary, decompress};
 use super::expiry::Deadline;
+use super::key::{Key, Space};
 use super::location::{Fingerprint, Location};
 use super::record::{Body, Form};
 use super::table::Row;
@@ -15,7 +16,7 @@ use crate::segment::{HEAD_LEN, Segment, Value};
 pub(super) struct Stored<'a> {
     pub(super) segment: &'a Arc<Segment>,
     pub(super) offset: u64,
-    pub(super) key: &'a [u8],
+    pub(super) key: Key<'a>,
     pub(super) body: Body<'a>,
 }
 
@@ -53,9 +54,18 @@ impl<'a> Stored<'a> {
         self.body.value_len().ok_or_else(|| self.damage())
     }
 
+    pub(super) fn key_value(&self) -> Value {
+        Value::mapped(self.segment, self.key.bytes)
+    }
+
+    /// The number in the record of a space's count.
+    pub(super) fn count(stored: &Stored) -> Result<u64> {
+        stored.body.bytes[..].try_into().map(u64::from_le_bytes).map_err(|_| stored.damage())
+    }
+
     /// The key, for a store whose keys have one size.
     pub(super) fn sized_key<const N: usize>(&self) -> Result<[u8; N]> {
-        self.key.try_into().map_err(|_| self.damage())
+        self.key.bytes.try_into().map_err(|_| self.damage())
     }
 }
 
@@ -82,9 +92,12 @@ pub(super) fn inline_value(
     }
 }
 
+/// A key that keeps its segment mapped.
+pub(super) type HeldKey = (Space, Value);
+
 /// The key at `offset`, and the garbage that its record would become. If not `checked`, no more
 /// than the start of the record is read.
-pub(super) fn key_in(segment: &Arc<Segment>, offset: u64, checked: bool) -> Result<(Value, u64)> {
+pub(super) fn key_in(segment: &Arc<Segment>, offset: u64, checked: bool) -> Result<(HeldKey, u64)> {
     let damage = || segment.damage(offset, Flaw::Record);
     let head = match checked {
         true => segment.frame(offset)?.0,
@@ -94,13 +107,16 @@ pub(super) fn key_in(segment: &Arc<Segment>, offset: u64, checked: bool) -> Resu
     let (key, body) = Body::parse(payload).ok_or_else(damage)?;
     let row = Row::new(Fingerprint([0; 8]), &body, head.end() - offset);
     // A tombstone was garbage from the start.
-    Ok((Value::mapped(segment, key), if row.is_put() { row.weight() } else { 0 }))
+    Ok((
+        (key.space, Value::mapped(segment, key.bytes)),
+        if row.is_put() { row.weight() } else { 0 },
+    ))
 }
 
 /// Among `candidates` with the fingerprint of the record at `new`, the one with its key, and that
 /// one's weight. Where a key is damaged, the fingerprint is believed.
 pub(super) fn same_key(
-    key_at: impl Fn(Location, bool) -> Result<(Value, u64)>,
+    key_at: impl Fn(Location, bool) -> Result<(HeldKey, u64)>,
     new: Location,
     candidates: impl Iterator<Item = Location>,
 ) -> Result<Option<(Location, u64)>> {

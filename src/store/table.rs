@@ -205,7 +205,7 @@ impl Table {
         if segment.mark.sealed
             && let Ok((_, payload)) = segment.frame(segment.mark.last)
             && let Some((next_id, Body { form: Form::Table, bytes, .. })) = Body::parse(payload)
-            && let Ok(next_id) = next_id.try_into().map(u64::from_le_bytes)
+            && let Ok(next_id) = next_id.bytes.try_into().map(u64::from_le_bytes)
         {
             let bytes = Value::mapped(segment, &payload[payload.len() - bytes.len()..]);
             return Ok(Self { start, bytes, next_id, is_scanned: false });
@@ -248,7 +248,7 @@ impl Table {
                     let row =
                         Row::new(Fingerprint::of(key, Seeds(identity.seeds)), &body, to - from);
                     row.write(&mut rows);
-                    let id = key.try_into().ok().filter(|_| sound && row.is_put());
+                    let id = key.bytes.try_into().ok().filter(|_| sound && row.is_put());
                     let id = id.filter(|_| identity.schema.kind == Kind::ObjectStore);
                     next_id =
                         next_id.max(id.map_or(0, |id| u64::from_le_bytes(id).saturating_add(1)));

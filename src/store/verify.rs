@@ -2,10 +2,12 @@
 
 use super::audit::first_stray;
 use super::current::{self, CURRENT, SPARE, read_manifest};
+use super::key::Space;
 use super::location::{Fingerprint, Location};
 use super::record::Form;
 use super::reserve::RESERVE;
 use super::source::Source;
+use super::spaces::{Census, fits_registry};
 use super::view::View;
 use crate::error::{Flaw, Result};
 use crate::folder::Kind;
@@ -31,16 +33,25 @@ pub(super) fn verify(source: Source) -> Result<Report> {
         }
     }
     keys.verify(&mut report)?;
-    let (before, len) = (keys.version(), keys.len());
+    let (before, mut found) = (keys.version(), Census::new());
     for fingerprint in keys.fingerprints() {
         let check = |fingerprint| {
             view.with_locations(fingerprint, |all| {
-                all.iter().map(|at| check_value(view, fingerprint, *at)).sum()
+                all.iter().map(|at| check_value(view, fingerprint, *at)).collect()
             })
         };
-        report.checked += report.note::<u64>(fingerprint.and_then(check))?.unwrap_or(0);
+        let spaces: Vec<_> = report.note(fingerprint.and_then(check))?.unwrap_or_default();
+        for space in spaces.into_iter().flatten() {
+            *found.entry(space).or_default() += 1;
+        }
     }
-    if report.is_ok() && report.checked != len && before.is_some() && keys.version() == before {
+    let registry = Report::default().note(view.registry())?.unwrap_or_default();
+    report.checked = registry.live().filter_map(|space| found.get(&space)).sum();
+    if report.is_ok()
+        && before.is_some()
+        && report.note(fits_registry(view, &found))? == Some(false)
+        && keys.version() == before
+    {
         folder.check_recovered()?;
         report.add(keys.count_damage())?;
     }
@@ -52,18 +63,18 @@ pub(super) fn verify(source: Source) -> Result<Report> {
     Ok(report)
 }
 
-/// Reads a whole value, and returns 1, or 0 for a tombstone.
+/// Reads a whole value, and returns its space, unless it is a tombstone.
 pub(super) fn check_value(
     view: &View,
     fingerprint: Fingerprint,
     location: Location,
-) -> Result<u64> {
+) -> Result<Option<Space>> {
     view.at(location, |stored| {
         if view.keys().fingerprint(stored.key) != fingerprint {
             return Err(stored.damage());
         }
         if stored.body.form == Form::Tombstone {
-            return Ok(0);
+            return Ok(None);
         }
         let by_content = view.folder().identity().schema.kind == Kind::ContentStore;
         let mut hasher = by_content.then(blake3::Hasher::new);
@@ -73,7 +84,7 @@ pub(super) fn check_value(
             }
         };
         view.reader(&stored)?.for_each_piece(hash)?;
-        let is_named_right = hasher.is_none_or(|hasher| hasher.finalize() == *stored.key);
-        if is_named_right { Ok(1) } else { Err(stored.damage()) }
+        let is_named_right = hasher.is_none_or(|hasher| hasher.finalize() == *stored.key.bytes);
+        if is_named_right { Ok(Some(stored.key.space)) } else { Err(stored.damage()) }
     })
 }

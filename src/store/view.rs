@@ -1,22 +1,27 @@
 //! Finding and reading records. Nothing here takes a writer's lock.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
+use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
 use super::blob::Blob;
 use super::codec::Dictionary;
 use super::current::{CURRENT, read_manifest};
 use super::expiry::Deadline;
+use super::key::{Key, Space};
 use super::keys::{Keys, Lookup};
-use super::location::{Fingerprint, Location};
+use super::location::{Fingerprint, Location, Tag};
 use super::manifest::SegmentId;
 use super::marks::ReadMarks;
 use super::reader::Reader;
 use super::record::Form;
+use super::registry::{COPIES, Registry, Stamp, UNNAMED, count_key};
 use super::stored::{Stored, inline_value, key_in, same_key};
-use crate::error::Result;
-use crate::folder::Folder;
+use crate::durable::or_error;
+use crate::error::{Error, Result};
+use crate::folder::{Folder, Kind};
 use crate::mapped::FLIGHT;
 use crate::options::{Compression, Options};
 use crate::segment::{Segments, Value};
@@ -40,6 +45,10 @@ pub(super) struct View {
     read_marks: Option<ReadMarks>,
     /// For a reader: the writer's removals that it has followed, and when it may next do so.
     tidied: Mutex<(u64, u64)>,
+    /// The registry as it was last read, with the stamp that was shared before that.
+    registry: ArcSwap<(Stamp, Arc<Registry>)>,
+    /// It was seen to have none, which stays so until there is a stamp.
+    had_no_registry: AtomicBool,
 }
 
 impl View {
@@ -48,6 +57,8 @@ impl View {
         let (segments, keys) =
             (Segments::new(&folder, options.segment_size).into(), Keys::new(&folder));
         Self {
+            had_no_registry: (folder.identity().schema.kind != Kind::KvStore).into(),
+            registry: ArcSwap::from_pointee((Stamp::UNSURE, Arc::default())),
             folder,
             segments,
             keys,
@@ -70,6 +81,84 @@ impl View {
     #[inline]
     pub(super) fn keys(&self) -> &Keys {
         &self.keys
+    }
+
+    /// The space that the keyspace `name` has now.
+    #[inline(always)]
+    pub(super) fn space(&self, name: &str) -> Result<Space> {
+        if name == UNNAMED
+            && self.keys.stamp() == Stamp::NONE
+            && self.had_no_registry.load(Ordering::Relaxed)
+        {
+            return Ok(Space::FIRST);
+        }
+        self.listed_space(name)
+    }
+
+    fn listed_space(&self, name: &str) -> Result<Space> {
+        let (stamp, known) = (self.keys.stamp(), self.registry.load());
+        let space = if stamp == known.0 && stamp != Stamp::UNSURE {
+            known.1.space(name)
+        } else {
+            self.registry()?.space(name)
+        };
+        space
+            .ok_or_else(|| Error::NoKeyspace { path: self.folder.path().into(), name: name.into() })
+    }
+
+    pub(super) fn registry(&self) -> Result<Arc<Registry>> {
+        let (stamp, known) = (self.keys.stamp(), self.registry.load());
+        if stamp == known.0 && stamp != Stamp::UNSURE {
+            return Ok(known.1.clone());
+        }
+        let registry = Arc::new(match self.read_registry() {
+            // Damage where a store would have a registry must not keep all its keys from being read.
+            // The stamp has no checksum, so the header has to agree.
+            Err(Error::Damaged(_))
+                if stamp == Stamp::NONE && !self.folder.state().has_keyspaces =>
+            {
+                Registry::default()
+            }
+            read => read?,
+        });
+        self.had_no_registry.store(registry.stamp() == Stamp::NONE, Ordering::Relaxed);
+        self.registry.store(Arc::new((stamp, registry.clone())));
+        Ok(registry)
+    }
+
+    pub(super) fn has_cleared_spaces(&self) -> bool {
+        self.keys.stamp() != Stamp::NONE && self.registry().is_ok_and(|it| !it.cleared().is_empty())
+    }
+
+    /// The registry as its records have it.
+    pub(super) fn read_registry(&self) -> Result<Registry> {
+        let decode = |it: &Stored| Registry::decode(&it.body.bytes).ok_or_else(|| it.damage());
+        let mut outcome = Ok(Registry::default());
+        for key in COPIES {
+            match self.find_record(key, decode) {
+                Ok(Some(registry)) => return Ok(registry),
+                Ok(None) => {}
+                Err(error) => outcome = outcome.and(Err(error)),
+            }
+        }
+        outcome
+    }
+
+    /// The number of keys in a space that is not the unnamed keyspace's.
+    pub(super) fn count(&self, space: Space) -> Result<u64> {
+        Ok(self.find_record(count_key(&space), Stored::count)?.unwrap_or(0))
+    }
+
+    /// The number of keys in the keyspace `name`.
+    pub(super) fn len_of(&self, name: &str) -> Result<u64> {
+        loop {
+            let space = self.space(name)?;
+            let len = if name == UNNAMED { self.keys.len() } else { self.count(space)? };
+            // The count of a cleared space goes down through numbers that the keyspace never had.
+            if self.space(name)? == space {
+                return Ok(len);
+            }
+        }
     }
 
     /// For a reader: lets go of the segments that the writer has compacted away.
@@ -133,7 +222,7 @@ impl View {
     }
 
     pub(super) fn pair(&self, stored: &Stored) -> Result<(Value, Value)> {
-        Ok((Value::mapped(stored.segment, stored.key), self.value(stored)?))
+        Ok((stored.key_value(), self.value(stored)?))
     }
 
     /// A reader in another process learns of the dictionary from the first record that needs it.
@@ -176,7 +265,7 @@ impl View {
     #[inline]
     pub(super) fn find<T>(
         &self,
-        key: &[u8],
+        key: Key,
         open: impl Fn(&Stored) -> Result<T>,
     ) -> Result<Option<T>> {
         let read = |stored: &Stored| {
@@ -189,7 +278,7 @@ impl View {
     }
 
     /// Whether `key` has a record that counts, and if so, whether that has yet to expire.
-    pub(super) fn has_record(&self, key: &[u8]) -> Result<Option<bool>> {
+    pub(super) fn has_record(&self, key: Key) -> Result<Option<bool>> {
         let is_fresh =
             |stored: &Stored| Ok(stored.unless_expired(Deadline::now, || Ok(()))?.is_some());
         self.find_record(key, is_fresh)
@@ -203,7 +292,7 @@ impl View {
     fn answer<T>(
         &self,
         location: Location,
-        key: &[u8],
+        key: Key,
         open: impl Fn(&Stored) -> Result<T>,
     ) -> Result<Answer<T>> {
         self.at(location, |stored| match stored.body.form {
@@ -214,7 +303,7 @@ impl View {
     }
 
     #[inline]
-    fn find_record<T>(&self, key: &[u8], open: impl Fn(&Stored) -> Result<T>) -> Result<Option<T>> {
+    fn find_record<T>(&self, key: Key, open: impl Fn(&Stored) -> Result<T>) -> Result<Option<T>> {
         let fingerprint = self.keys.fingerprint(key);
         match self.keys.first(fingerprint) {
             Lookup::Absent => return Ok(None),
@@ -232,7 +321,7 @@ impl View {
     pub(super) fn find_among<T>(
         &self,
         locations: &[Location],
-        key: &[u8],
+        key: Key,
         open: impl Fn(&Stored) -> Result<T>,
     ) -> Result<Option<T>> {
         for location in locations {
@@ -246,9 +335,9 @@ impl View {
     }
 
     /// Starts loading the entries and the records of up to [`FLIGHT`] keys.
-    pub(super) fn prefetch(&self, keys: &[impl AsRef<[u8]>]) {
+    pub(super) fn prefetch<'a>(&self, keys: impl Iterator<Item = Key<'a>>) {
         let fingerprints: arrayvec::ArrayVec<_, FLIGHT> =
-            keys.iter().take(FLIGHT).map(|key| self.keys.fingerprint(key.as_ref())).collect();
+            keys.take(FLIGHT).map(|key| self.keys.fingerprint(key)).collect();
         self.keys.prefetch(fingerprints.iter().copied());
         for fingerprint in fingerprints {
             if let Lookup::At(Location { segment, offset }) = self.keys.first(fingerprint) {
@@ -261,42 +350,66 @@ impl View {
         }
     }
 
-    pub(super) fn contains(&self, key: &[u8]) -> Result<bool> {
+    pub(super) fn contains(&self, key: Key) -> Result<bool> {
         Ok(self.find(key, |_| Ok(()))?.is_some())
     }
 
-    /// What `open` makes of each key's record, in no useful order. The scan gives fingerprints,
-    /// and each is looked up afresh, so a key that moves meanwhile comes once.
+    /// What `open` makes of each key's record in the keyspace `name`, until that is cleared.
     pub(super) fn each<T>(
         &self,
+        name: &str,
         open: impl Fn(&Stored) -> Result<T>,
     ) -> impl Iterator<Item = Result<T>> {
-        let is_reader = self.folder.access() == Access::Read;
-        self.keys.fingerprints().flat_map(move |fingerprint| {
+        or_error(self.space(name).map(move |space| {
+            self.each_in(space, open).map_while(move |item| match self.space(name) {
+                Ok(now) => (now == space).then_some(item),
+                Err(Error::NoKeyspace { .. }) => None,
+                Err(error) => Some(Err(error)),
+            })
+        }))
+    }
+
+    /// The same for a space, in no useful order. The scan gives fingerprints, and each is looked up
+    /// afresh, so a key that moves meanwhile comes once.
+    pub(super) fn each_in<T>(
+        &self,
+        space: Space,
+        open: impl Fn(&Stored) -> Result<T>,
+    ) -> impl Iterator<Item = Result<T>> {
+        let (is_reader, tag) = (self.folder.access() == Access::Read, Tag::of(space));
+        let may_count = move |found: &Result<Fingerprint>| {
+            found.as_ref().ok().zip(tag).is_none_or(|(fingerprint, tag)| fingerprint.tag() == tag)
+        };
+        self.keys.fingerprints().filter(may_count).flat_map(move |fingerprint| {
             if is_reader {
                 self.tidy();
             }
             let open = |stored: &Stored| stored.unless_expired(Deadline::now, || open(stored));
-            let read = |locations: &[Location]| self.each_among(locations, open);
+            let read = |locations: &[Location]| self.each_among(locations, space, open);
             let found = fingerprint.and_then(|fingerprint| self.with_locations(fingerprint, read));
             found.unwrap_or_else(|error| vec![Err(error)])
         })
     }
 
-    /// What `open` makes of the first record of each key at `locations`, as items of an iteration.
+    /// What `open` makes of the first record of each key of `space` at `locations`, as items of an iteration.
     pub(super) fn each_among<T>(
         &self,
         locations: &[Location],
+        space: Space,
         open: impl Fn(&Stored) -> Result<Option<T>>,
     ) -> Result<Vec<Result<T>>> {
         let (mut keys, mut found) = (Vec::new(), Vec::new());
         for location in locations {
             let (key, value) = self.at(*location, |stored| {
-                let key = (locations.len() > 1).then(|| stored.key.to_vec());
-                let counts = stored.body.form != Form::Tombstone && !keys.contains(&key);
+                if stored.key.space != space {
+                    return Ok((None, None));
+                }
+                let key = (locations.len() > 1).then(|| stored.key.bytes.to_vec());
+                let counts = stored.body.form != Form::Tombstone
+                    && !key.as_ref().is_some_and(|it| keys.contains(it));
                 Ok((key, if counts { open(&stored)? } else { None }))
             })?;
-            keys.push(key);
+            keys.extend(key);
             found.extend(value.map(Ok));
         }
         Ok(found)

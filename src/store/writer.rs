@@ -1,7 +1,6 @@
 //! The parts of a store that is open for writing, and the writes that all three faces share.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use super::cache::Cache;
 use super::catalog::Catalog;
@@ -11,7 +10,7 @@ use super::encoder::Encoder;
 use super::files::Files;
 use super::head::Head;
 use super::recent::RecentPuts;
-use super::reserve::{Depth, Reserve};
+use super::reserve::Reserve;
 use super::rewrite::{Compaction, Rewriter};
 use super::table::OnDamage;
 use super::view::View;
@@ -29,7 +28,6 @@ pub(super) struct Writer {
     pub(super) encoder: Encoder,
     pub(super) compactor: Arc<Compactor>,
     pub(super) checkpointer: Arc<Checkpointer>,
-    pub(super) batch_open: AtomicBool,
     pub(super) recent_puts: RecentPuts,
 }
 
@@ -46,7 +44,7 @@ impl Writer {
         let head = Arc::new(Head::new(view, &catalog, &files, &reserve));
         let rewriter = Rewriter::new(view, &catalog, &files, &head, on_damage);
         let compactor = Arc::new(Compactor::new(
-            folder,
+            view,
             &catalog,
             &head,
             &reserve,
@@ -65,7 +63,6 @@ impl Writer {
             encoder,
             compactor,
             checkpointer,
-            batch_open: false.into(),
             recent_puts: RecentPuts::default(),
         }
     }
@@ -77,7 +74,11 @@ impl Writer {
         only_deletes: bool,
         write: impl FnMut() -> Result<T>,
     ) -> Result<T> {
-        if only_deletes { self.making_room(write) } else { self.reserve.between_loans(write) }
+        if only_deletes {
+            self.compactor.making_room(write)
+        } else {
+            self.reserve.between_loans(write)
+        }
     }
 
     /// Comes after writes, with no lock held: starts or does the upkeep that they have made due.
@@ -87,35 +88,17 @@ impl Writer {
         self.view.keys().help_out();
     }
 
-    /// Runs `delete` again and again while the disk is full and more room can be made: from the
-    /// reserve's share for tombstones, then by compacting, then from what else the reserve has.
-    pub(super) fn making_room<T>(&self, mut delete: impl FnMut() -> Result<T>) -> Result<T> {
-        self.reserve.guard_from_delete();
-        let mut may_compact = true;
-        loop {
-            let error = match delete() {
-                Err(error) if self.reserve.would_help(&error) => error,
-                result => return result,
-            };
-            if self.reserve.spend(Depth::Tombstones)? {
-                continue;
-            }
-            if may_compact {
-                let before = self.catalog.totals().bytes();
-                self.compactor.compact_what_can_be();
-                may_compact = self.catalog.totals().bytes() < before;
-            } else if !self.reserve.spend(Depth::Compaction)? {
-                return Err(error);
-            }
-        }
-    }
-
-    /// For a caller: drops what has expired, and then compacts as [`Compactor::compact`] does.
-    pub(super) fn compact(&self, budget: Option<u64>) -> Result<Compaction> {
-        let dropped = self.making_room(|| self.compactor.drop_expired(|| true));
+    /// Deletes the records that have expired, and those of cleared keyspaces.
+    pub(super) fn drop_unwanted(&self) -> Result<()> {
+        let dropped = self.compactor.drop_unwanted(|| true);
         // The thread may have ended, as it saw no deadline meanwhile.
         self.compactor.watch_deadlines();
-        dropped?;
+        dropped
+    }
+
+    /// For a caller: does that, and then compacts as [`Compactor::compact`] does.
+    pub(super) fn compact(&self, budget: Option<u64>) -> Result<Compaction> {
+        self.drop_unwanted()?;
         self.compactor.compact(budget)
     }
 

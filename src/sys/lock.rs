@@ -92,6 +92,15 @@ impl WriterLock {
         call(Op::Lock, &self.guard.path, || switch(self.ready(), true))
     }
 
+    /// Closing is not enough: a child between fork and exec shares the descriptor. Should unlocking
+    /// fail, closing is all that is left to try.
+    pub(crate) fn release(&self) {
+        if self.guard.process.is_surely_current() {
+            let _ = switch(self.ready(), false);
+            let _ = self.lock.unlock();
+        }
+    }
+
     /// Whether a live writer has announced itself.
     pub(crate) fn is_announced(dir: &Dir) -> Result<bool> {
         let folder = &dir.guard.folder;
@@ -105,12 +114,7 @@ impl WriterLock {
 
 impl Drop for WriterLock {
     fn drop(&mut self) {
-        // Closing is not enough: a child between fork and exec shares the descriptor. Should
-        // unlocking fail, closing is all that is left to try.
-        if self.guard.process.is_surely_current() {
-            let _ = switch(self.ready(), false);
-            let _ = self.lock.unlock();
-        }
+        self.release();
         #[cfg(unix)]
         for file in self.files() {
             fork::forget(file.as_raw_fd());

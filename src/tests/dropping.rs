@@ -1,4 +1,4 @@
-//! Trims, evictions and expiry under power loss and failing calls.
+//! Trims, evictions, expiry and clears under power loss and failing calls.
 
 use std::path::Path;
 use std::time::Duration;
@@ -172,4 +172,43 @@ fn dropping_what_has_expired_never_brings_an_older_value_back() {
             assert!(store.compact().is_err() || store.len() == 6);
         },
     );
+}
+
+#[test]
+fn a_clear_takes_all_keys_of_its_keyspace_or_none_and_no_others() {
+    let open = |dir: &Path| KvStore::open_with(dir, small_segments().garbage_share(1.0)).unwrap();
+    let value = |key: u8| value(key.into(), 0)[..300].to_vec();
+    for (cleared, kept) in [("", "named"), ("named", "")] {
+        under_faults(
+            |dir| {
+                let store = open(dir);
+                for (key, name) in (0..20).flat_map(|key| [(key, cleared), (key, kept)]) {
+                    store.keyspace(name).unwrap().put(&[key], &value(key)).unwrap();
+                }
+            },
+            open,
+            |store| {
+                let space = store.keyspace(cleared)?;
+                space.clear().and_then(|()| space.put(&[7], b"later"))?;
+                store.compact().and_then(|_| store.flush())
+            },
+            |store, is_done| {
+                let [cleared, kept] = [cleared, kept].map(|name| {
+                    let space = store.keyspace(name).unwrap();
+                    let pairs = space.iter().map(Result::unwrap);
+                    let mut pairs: Vec<_> = pairs.map(|(key, it)| (key[0], it.to_vec())).collect();
+                    assert_eq!(space.len(), pairs.len() as u64);
+                    pairs.sort();
+                    pairs
+                });
+                assert!(kept.iter().cloned().eq((0..20).map(|key| (key, value(key)))));
+                let is_early = cleared.is_empty() || cleared == kept;
+                assert!(cleared == [(7, b"later".to_vec())] || is_early && !is_done);
+                assert_sound(store);
+                // Whatever happened, the store still knows what there is to drop.
+                let most = 400 * (kept.len() + cleared.len()) as u64 + 200;
+                assert!(store.compact().is_err() || store.stats().unwrap().live_bytes < most);
+            },
+        );
+    }
 }

@@ -4,6 +4,8 @@
 mod dropping;
 mod generations;
 mod index;
+#[cfg(feature = "stores")]
+mod keyspaces;
 #[cfg(feature = "log")]
 mod log;
 #[cfg(all(feature = "log", feature = "zstd", feature = "slots"))]

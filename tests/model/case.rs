@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use fastrand::Rng;
-use lanetrie::{Compression, Durability, Options};
+use lanetrie::{Compression, Durability, Options, Store};
 
 use crate::observer::Observer;
 use crate::reader::Reader;
@@ -36,7 +36,7 @@ pub fn run<S: Subject>(test: &str, seed: u64) {
         let reader = Reader::start(test, root, seed);
         for round in 0..ROUNDS {
             if round > 0 {
-                store.close().unwrap();
+                store.into_store().close().unwrap();
                 store = open(root, &mut rng);
             }
             observer.check_at_rest(&store);
@@ -52,7 +52,7 @@ pub fn run<S: Subject>(test: &str, seed: u64) {
         }
         reader.finish();
         observer.check_backup(&store, &root.join(WRITERS_BACKUP));
-        store.close().unwrap();
+        store.into_store().close().unwrap();
         if let Some(backup) = restored {
             restore(root, backup);
         }
@@ -80,8 +80,8 @@ fn open<S: Subject>(root: &Path, rng: &mut Rng) -> S {
         .growth_step(rng.u64(..20_000));
     // With little memory even a small trie has a young one, which is swept every few hundred writes.
     let options = if rng.u8(..3) > 0 { options.memory_limit(2_000) } else { options };
-    let store = S::open_with(root.join(STORE), options).unwrap();
-    assert!(store.recovery().is_none(), "a store that was closed needed recovery");
+    let store = S::open(&root.join(STORE), options).unwrap();
+    assert!(store.store().recovery().is_none(), "a store that was closed needed recovery");
     store
 }
 

@@ -15,7 +15,7 @@
 //! | `reader` | The second process | |
 //! | `case` | Opening, reopening and restoring | An option |
 //!
-//! A keyspace is one more type. A trim or an expiry is a step that deletes.
+//! A store with keyspaces, a cache and a log that is trimmed are each one more type.
 //!
 //! `LANETRIE_SEED` sets the first seed, and with `LANETRIE_MODEL_SECONDS` each type goes on to further
 //! seeds for so long. A seed fixes the writes and the options, but not how the threads interleave.
@@ -95,4 +95,22 @@ fn objects() {
 #[cfg(feature = "stores")]
 fn content() {
     run::<lanetrie::ContentStore>("content");
+}
+
+#[test]
+#[cfg(feature = "log")]
+fn trimmed_log() {
+    run::<types::Trimmed>("trimmed_log");
+}
+
+#[test]
+#[cfg(feature = "stores")]
+fn keyspaces() {
+    run::<types::Spaced>("keyspaces");
+}
+
+#[test]
+#[cfg(feature = "stores")]
+fn cache() {
+    run::<types::Cache>("cache");
 }

@@ -5,7 +5,7 @@ use std::fmt;
 use std::ops::RangeInclusive;
 
 use crate::progress::{Counts, Progress};
-use crate::script::{Key, STREAMS, Script, State};
+use crate::script::{Key, Rules, STREAMS, Script, State};
 use crate::subject::{Address, Subject};
 
 /// The address of `key`, unless that is an id which is not known yet.
@@ -64,19 +64,22 @@ impl Window {
 /// The script, and how much of it one observer has seen take effect.
 pub struct Model<'a> {
     script: &'a Script,
-    atomic_batches: bool,
+    rules: Rules,
     seen_of_stream: Counts,
     seen_of_key: HashMap<Key, usize>,
 }
 
 impl<'a> Model<'a> {
-    pub fn new(script: &'a Script, atomic_batches: bool) -> Self {
-        Self { script, atomic_batches, seen_of_stream: [0; STREAMS], seen_of_key: HashMap::new() }
+    pub fn new(script: &'a Script, rules: Rules) -> Self {
+        Self { script, rules, seen_of_stream: [0; STREAMS], seen_of_key: HashMap::new() }
     }
 
     /// The least number of steps within `steps` after which `key` gives `answer`.
     fn earliest(&self, key: Key, answer: Answer, steps: RangeInclusive<usize>) -> Option<usize> {
         let (first, last) = steps.into_inner();
+        if self.rules.evicts && answer == Answer::Absent {
+            return Some(first);
+        }
         let history = self.script.history(key);
         let (before, after) = history.split_at(history.partition_point(|(step, _)| *step <= first));
         if answer.fits(before.last().map_or(&None, |(_, state)| state)) {
@@ -114,7 +117,7 @@ impl<'a> Model<'a> {
         let check = |&(key, answer)| (key, self.check_answer(call, window, key, answer));
         let proven: Vec<_> = answers.iter().map(check).collect();
         for (key, steps) in proven {
-            let seen = match self.atomic_batches {
+            let seen = match self.rules.atomic_batches {
                 true => &mut self.seen_of_stream[key.stream],
                 false => self.seen_of_key.entry(key).or_default(),
             };
@@ -169,6 +172,7 @@ impl<'a> Model<'a> {
         for (stream, script) in self.script.streams.iter().enumerate() {
             let (acknowledged, begun) = window.of(stream).into_inner();
             let (mut low, mut high) = (script.len_after(begun), script.len_after(begun));
+            let (mut removed, mut added) = (0, 0);
             for step in &script.steps[acknowledged..begun] {
                 let count = |old, new| {
                     let changes = step.changes.iter();
@@ -176,8 +180,13 @@ impl<'a> Model<'a> {
                 };
                 low = low.min(step.len_before - count(true, false));
                 high = high.max(step.len_before + count(false, true));
+                (removed, added) = (removed + count(true, false), added + count(false, true));
             }
-            least += low as u64;
+            if self.rules.has_keyspaces {
+                let before = script.len_after(acknowledged);
+                (low, high) = (before.saturating_sub(removed), before + added);
+            }
+            least += if self.rules.evicts { 0 } else { low as u64 };
             most += high as u64;
         }
         assert!((least..=most).contains(&len), "len is {len}, and not within {least}..={most}");

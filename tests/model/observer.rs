@@ -6,6 +6,7 @@ use std::marker::PhantomData;
 use std::path::Path;
 
 use fastrand::Rng;
+use lanetrie::{Options, Store};
 
 use crate::model::{Answer, Model, Window, address};
 use crate::progress::Progress;
@@ -13,7 +14,7 @@ use crate::script::{Key, STEPS, STREAMS, Script};
 use crate::subject::{Address, Subject};
 
 pub fn open_reader<S: Subject>(dir: &Path) -> S {
-    S::open_read_only(dir).unwrap()
+    S::open(dir, Options::new().read_only(true)).unwrap()
 }
 
 pub struct Observer<'a, S> {
@@ -31,7 +32,7 @@ impl<'a, S: Subject> Observer<'a, S> {
     pub fn new(script: &'a Script, root: &Path, rng: Rng) -> Self {
         Self {
             script,
-            model: Model::new(script, S::RULES.atomic_batches),
+            model: Model::new(script, S::RULES),
             progress: std::array::from_fn(|stream| Progress::open(root, stream)),
             addresses: Default::default(),
             keys: HashMap::new(),
@@ -66,8 +67,11 @@ impl<'a, S: Subject> Observer<'a, S> {
                 self.check_key(store, Key { stream, number });
             }
         }
-        let report = store.verify().unwrap();
-        assert!(report.is_ok() && report.checked == store.len(), "verify: {report}");
+        let report = store.store().verify().unwrap();
+        assert!(
+            report.is_ok() && report.checked + store.trimmed() == store.len(),
+            "verify: {report}"
+        );
     }
 
     /// Makes a call, and notes what the writers did around it.
@@ -135,7 +139,7 @@ impl<'a, S: Subject> Observer<'a, S> {
     }
 
     fn check_verify(&self, store: &S) {
-        let report = store.verify().unwrap();
+        let report = store.store().verify().unwrap();
         assert!(report.is_ok(), "verify: {report}");
     }
 
@@ -207,12 +211,12 @@ impl<'a, S: Subject> Observer<'a, S> {
 
     /// Backs up into `dest`, which may hold an earlier backup, and checks the result.
     pub fn check_backup(&mut self, store: &S, dest: &Path) {
-        let (_, window) = self.during(|| store.backup(dest).unwrap());
+        let (_, window) = self.during(|| store.store().backup(dest).unwrap());
         let copy = open_reader::<S>(dest);
         let pairs = copy.iter().unwrap();
         let answers = self.answers_of("a backup", &window, &pairs);
         // A backup need not hold a write that has been seen but has not yet returned.
-        let mut model = Model::new(self.script, S::RULES.atomic_batches);
+        let mut model = Model::new(self.script, S::RULES);
         model.check("a backup", &window, &answers);
         if S::RULES.backs_up_one_moment {
             model.check_one_moment("a backup", &window, &answers);
@@ -220,8 +224,9 @@ impl<'a, S: Subject> Observer<'a, S> {
         if let Some(next_id) = copy.next_id().unwrap() {
             model.check_next_id("a backup's next_id", &window, next_id);
         }
-        let (report, len) = (copy.verify().unwrap(), pairs.len() as u64);
-        assert!(report.is_ok() && report.checked == len, "a backup of {len} keys: {report}");
-        assert_eq!(copy.len(), len, "a backup's len");
+        let (report, len) = (copy.store().verify().unwrap(), copy.len());
+        assert!(S::RULES.lens_for(pairs.len()).contains(&len), "a backup's len is {len}");
+        let is_whole = report.is_ok() && report.checked + copy.trimmed() == len;
+        assert!(is_whole, "a backup of {len} keys: {report}");
     }
 }

@@ -3,6 +3,7 @@
 //! They come in streams. Each stream has keys of its own and its steps run one after another, so
 //! the number of steps that a stream has taken says what each of its keys holds.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use fastrand::Rng;
@@ -23,6 +24,17 @@ pub struct Rules {
     pub atomic_batches: bool,
     /// A backup shows each stream as it was at one moment.
     pub backs_up_one_moment: bool,
+    /// `len` is a sum of counts from several moments, and a key that has expired may be in it.
+    pub has_keyspaces: bool,
+    /// Any key may be absent at any time.
+    pub evicts: bool,
+}
+
+impl Rules {
+    /// What `len` may be at a moment with so many keys. Each stream has at most one that has expired.
+    pub fn lens_for(&self, keys: usize) -> RangeInclusive<u64> {
+        keys as u64..=(keys + if self.has_keyspaces { STREAMS } else { 0 }) as u64
+    }
 }
 
 #[derive(PartialEq)]
@@ -146,6 +158,8 @@ impl Stream {
 fn value(key: Key, version: usize, rules: &Rules, rng: &mut Rng) -> Arc<[u8]> {
     let size = match rng.u32(..2_000) {
         _ if rules.values == Values::FixedSize => FIXED_SIZE,
+        // A cache needs more than fits, and no batch that is larger than itself.
+        0..200 if rules.evicts => rng.usize(1_000..20_000),
         0 => rng.usize(250_000..600_000),
         1..30 => rng.usize(1_000..20_000),
         _ => rng.usize(8..200),

@@ -1,7 +1,9 @@
 //! What the test needs of a type.
 
+use std::path::Path;
+
 use fastrand::Rng;
-use lanetrie::{Result, Store};
+use lanetrie::{Options, Result, Store};
 
 use crate::script::{Change, Key, Rules};
 
@@ -13,8 +15,42 @@ pub type Write<'a> = (Option<Address>, &'a Change);
 
 pub type Pairs = Vec<(Address, Vec<u8>)>;
 
-pub trait Subject: Store {
+/// A store, with whatever else a subject keeps beside it.
+pub trait Opened: Sized + Sync {
+    type Store: Store;
+
+    fn open(dir: &Path, options: Options) -> Result<Self>;
+    fn store(&self) -> &Self::Store;
+    fn into_store(self) -> Self::Store;
+}
+
+impl<S: Store> Opened for S {
+    type Store = S;
+
+    fn open(dir: &Path, options: Options) -> Result<S> {
+        S::open_with(dir, options)
+    }
+
+    fn store(&self) -> &S {
+        self
+    }
+
+    fn into_store(self) -> S {
+        self
+    }
+}
+
+pub trait Subject: Opened {
     const RULES: Rules;
+
+    fn len(&self) -> u64 {
+        Store::len(self.store())
+    }
+
+    /// How many of those have been trimmed, and so are not checked by `verify`.
+    fn trimmed(&self) -> u64 {
+        0
+    }
 
     /// The address of `key`, whose first value is `value`, unless the store gives out ids.
     fn address(key: Key, value: &[u8]) -> Option<Address>;

@@ -5,6 +5,7 @@ use std::sync::Mutex;
 use std::thread;
 
 use fastrand::Rng;
+use lanetrie::Store;
 
 use crate::model::address;
 use crate::progress::Progress;
@@ -32,7 +33,7 @@ pub fn write<S: Subject>(store: &S, script: &Script, root: &Path, steps: usize, 
             drop(progress);
             match rng.u8(..100) {
                 0 => store.compact(&mut rng).unwrap(),
-                1 => store.flush().unwrap(),
+                1 => store.store().flush().unwrap(),
                 _ => {}
             }
         }

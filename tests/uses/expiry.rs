@@ -46,14 +46,17 @@ fn deadlines_survive_compaction_reopening_backup_and_repair() {
     for key in (0..200).chain(0..100) {
         store.put_expiring(&[key], b"replaced", HOUR).unwrap();
         match deadline(key) {
-            Some(deadline) => put_until(&store, &[key], &value(key), deadline).unwrap(),
+            Some(deadline) => {
+                put_until(&store.keyspace("").unwrap(), &[key], &value(key), deadline).unwrap()
+            }
             None => store.put(&[key], &value(key)).unwrap(),
         }
     }
     store.compact().and_then(|_| store.backup(&backup)).and_then(|_| store.close()).unwrap();
     assert_eq!(KvStore::repair(&dir).unwrap().lost, 0);
     for store in [&dir, &backup].map(|dir| KvStore::open(dir).unwrap()) {
-        let all: Vec<_> = iter_with_deadlines(&store).map(Result::unwrap).collect();
+        let all: Vec<_> =
+            iter_with_deadlines(&store.keyspace("").unwrap()).map(Result::unwrap).collect();
         assert_eq!(all.len(), 200);
         assert!(all.iter().all(|((key, it), at)| *it == value(key[0]) && *at == deadline(key[0])));
         assert_sound(&store);

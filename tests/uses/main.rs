@@ -1,10 +1,11 @@
-//! What caches and ledgers need: trimming, snapshots, expiry and eviction, and the examples.
+//! What caches and ledgers need: keyspaces, trimming, snapshots, expiry and eviction, and the examples.
 #![cfg(all(feature = "log", feature = "stores"))]
 
 mod cache;
 #[cfg(all(feature = "cli", feature = "serde"))]
 mod examples;
 mod expiry;
+mod keyspaces;
 mod snapshots;
 mod trim;
 

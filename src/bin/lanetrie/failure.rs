@@ -53,7 +53,7 @@ impl std::error::Error for Failure {}
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         match error {
-            Error::NoStore { .. } => Code::NotFound.because(error),
+            Error::NoStore { .. } | Error::NoKeyspace { .. } => Code::NotFound.because(error),
             Error::Damaged(_) | Error::UnfinishedBackup { .. } => Code::Damaged.because(error),
             Error::Locked { path, .. } => {
                 let path = path.display();

@@ -59,7 +59,7 @@ pub fn read_value(source: impl Read, shape: Shape) -> Result<Vec<u8>> {
 /// For the types that have keys.
 pub fn put_pair(store: &Store, key: &[u8], value: &[u8]) -> Result {
     match store {
-        Store::Kv(it) => Ok(it.put(key, value)?),
+        Store::Kv(_, it) => Ok(it.put(key, value)?),
         Store::Slots(it) => Ok(it.put(key, value)?),
         Store::Index(it) => match it.insert(key, value)? {
             Inserted::Existing(old) if old != value => {
@@ -133,7 +133,7 @@ pub fn delete(dir: &Path, word: &OsStr, text: bool) -> Result {
     }
     let (key, store) = (key_of(shape, word, text)?, Store::write(dir, shape)?);
     let found = match (&store, &key) {
-        (Store::Kv(it), Key::Bytes(key)) => it.delete(key)?,
+        (Store::Kv(_, it), Key::Bytes(key)) => it.delete(key)?,
         (Store::Slots(it), Key::Bytes(key)) => it.delete(key)?,
         (Store::Objects(it), Key::Number(id)) => it.delete(*id)?,
         (Store::Content(it), Key::Digest(digest)) => it.delete(digest)?,

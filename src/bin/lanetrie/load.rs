@@ -10,7 +10,7 @@ use indicatif::ProgressBar;
 use lanetrie::{Digest, Log};
 
 use crate::args::{New, Type};
-use crate::dump::{CLOSING, EXPIRES, OPENING};
+use crate::dump::{CLOSING, EXPIRES, KEYSPACE, OPENING, VERSIONS};
 use crate::failure::{Code, Result};
 use crate::items::{put_pair, read_value};
 use crate::lines::{Lines, is_filler, is_separator, is_title, names_value_first};
@@ -37,6 +37,8 @@ struct Loader<'a> {
     /// Dumps that have begun, less those that have ended.
     open_dumps: i64,
     met_dump: bool,
+    /// The dump is of a version that may have them.
+    has_keyspaces: bool,
     titles: Vec<Vec<u8>>,
     loaded: u64,
     bar: ProgressBar,
@@ -81,6 +83,7 @@ pub fn load(dir: &Path, file: Option<&Path>, new: &New) -> Result {
         expires: None,
         open_dumps: 0,
         met_dump: false,
+        has_keyspaces: false,
         titles: Vec::new(),
         loaded: 0,
         bar,
@@ -140,19 +143,32 @@ impl Loader<'_> {
             line.split(|byte| is_separator(byte) || *byte == b'"').filter(|it| !it.is_empty());
         let text = words.map(String::from_utf8_lossy).collect::<Vec<_>>().join(" ").to_lowercase();
         self.open_dumps -= i64::from(text == CLOSING);
+        if let Some((store, _)) = self.store.as_mut().filter(|_| text == CLOSING) {
+            store.select("")?;
+        }
+        if let Some(words) =
+            text.strip_prefix(KEYSPACE).filter(|_| self.has_keyspaces && self.open_dumps > 0)
+        {
+            let name = words.split(' ').next().and_then(|name| hex::decode(name).ok());
+            let name = name.and_then(|name| String::from_utf8(name).ok());
+            let name =
+                name.ok_or_else(|| Code::Usage.because("the keyspace's name is not text in hex"))?;
+            let shape = self.shape()?;
+            return self.store(shape)?.select(&name);
+        }
         if let Some(millis) = text.strip_prefix(EXPIRES).filter(|_| self.open_dumps > 0)
             && let Ok(millis) = millis.parse()
         {
             self.expires = SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(millis));
         }
-        if !text.starts_with(OPENING.trim_end_matches(char::is_numeric)) {
+        if !text.starts_with(&format!("{OPENING} ")) {
             return Ok(());
         }
         let unknown = || {
             Code::Usage.because("this dump is of a later version, or its first line was changed")
         };
-        let settings =
-            text.strip_prefix(OPENING).and_then(|it| it.strip_prefix(' ')).ok_or_else(unknown)?;
+        let (version, settings) = text[OPENING.len() + 1..].split_once(' ').ok_or_else(unknown)?;
+        self.has_keyspaces = VERSIONS.iter().position(|it| *it == version).ok_or_else(unknown)? > 0;
         let setting =
             |name| settings.split(' ').find_map(|it| it.strip_prefix(name)?.strip_prefix('='));
         let number =
@@ -168,9 +184,12 @@ impl Loader<'_> {
         // Pairs may move to another type with keys, if that is what the folder or --type says.
         let target =
             Shape::for_writing(self.dir, self.wanted).unwrap_or(self.wanted.unwrap_or(dumped));
-        if target.kind != kind && !(target.kind.is_keyed() && kind.is_keyed()) {
+        if target.kind != kind
+            && (self.has_keyspaces || !(target.kind.is_keyed() && kind.is_keyed()))
+        {
             return Err(Code::Usage.because(format!(
-                "a dump of type {kind} cannot go into a store of type {}",
+                "a dump of type {kind}{} cannot go into a store of type {}",
+                if self.has_keyspaces { " with keyspaces" } else { "" },
                 target.kind
             )));
         }
@@ -185,10 +204,12 @@ impl Loader<'_> {
             .map_or_else(|| Shape::for_writing(self.dir, self.wanted), |(_, shape)| Ok(*shape))
     }
 
-    fn store(&mut self, shape: Shape) -> Result<&Store> {
+    fn store(&mut self, shape: Shape) -> Result<&mut Store> {
         Ok(match &mut self.store {
             Some((store, _)) => store,
-            none => &none.insert((self.bar.suspend(|| Store::write(self.dir, shape))?, shape)).0,
+            none => {
+                &mut none.insert((self.bar.suspend(|| Store::write(self.dir, shape))?, shape)).0
+            }
         })
     }
 
@@ -208,7 +229,7 @@ impl Loader<'_> {
                 return put_pair(self.store(shape)?, &key, &value);
             };
             if shape.kind == Type::Kv
-                && let Store::Kv(store) = self.store(shape)?
+                && let Store::Kv(_, store) = self.store(shape)?
             {
                 return Ok(lanetrie::raw::put_until(store, &key, &value, deadline)?);
             }
@@ -216,7 +237,7 @@ impl Loader<'_> {
         }
 
         let first = self.first;
-        let store = self.store(shape)?;
+        let store = &*self.store(shape)?;
         match (store, &key, store.get(&key)?) {
             // So that a load that has stopped can be run again.
             (_, Key::Number(number), Some(old)) => match digest(old)? == digest(value)? {

@@ -32,7 +32,7 @@ pub fn stat(dir: &Path, json: bool, out: &mut Output) -> Result {
             let more = [("segments", it.segments)].into_iter().chain(first).collect();
             (it.len, it.bytes_on_disk, more, None)
         }),
-        Store::Kv(it) => it.stats().map(of_store),
+        Store::Kv(it, _) => it.stats().map(of_store),
         Store::Objects(it) => it.stats().map(of_store),
         Store::Content(it) => it.stats().map(of_store),
         Store::Slots(it) => it.stats().map(|it| {
@@ -51,7 +51,15 @@ pub fn stat(dir: &Path, json: bool, out: &mut Output) -> Result {
         rows.extend([("depth", json!(trie.depth)), ("fill", json!(trie.fill))]);
     }
 
+    let mut keyspaces = Map::new();
+    if let Store::Kv(store, _) = &store {
+        for name in store.keyspaces()? {
+            keyspaces.insert(name.clone(), json!(store.keyspace(&name)?.len()));
+        }
+    }
+
     if json {
+        rows.extend((!keyspaces.is_empty()).then_some(("keyspaces", Value::Object(keyspaces))));
         rows.extend(trie.map(|trie| ("histogram", json!(trie.histogram))));
         let object: Map<_, _> =
             rows.into_iter().map(|(name, value)| (name.into(), value)).collect();
@@ -67,6 +75,14 @@ pub fn stat(dir: &Path, json: bool, out: &mut Output) -> Result {
             _ => value.as_str().unwrap_or_default().into(),
         };
         writeln!(out, "{:<14} {text}", name.replace('_', " "))?;
+    }
+    for (name, len) in keyspaces {
+        writeln!(
+            out,
+            "{:<14} {name:?}, len {}",
+            "keyspace",
+            HumanCount(len.as_u64().unwrap_or(0))
+        )?;
     }
     trie.map_or(Ok(()), |trie| histogram(&trie, out))
 }

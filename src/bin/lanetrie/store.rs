@@ -5,7 +5,9 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use lanetrie::raw::{RawIndex, RawSlotStore, inspect};
-use lanetrie::{ContentStore, Digest, Durability, KvStore, Log, ObjectStore, Options, Recovery};
+use lanetrie::{
+    ContentStore, Digest, Durability, Keyspace, KvStore, Log, ObjectStore, Options, Recovery,
+};
 
 use crate::args::Type;
 use crate::failure::{Code, Result};
@@ -99,7 +101,8 @@ fn bytes(value: impl AsRef<[u8]> + 'static) -> Bytes {
 pub enum Store {
     Index(RawIndex),
     Log(Log),
-    Kv(KvStore),
+    /// With the keyspace that keys are looked for in.
+    Kv(KvStore, Keyspace),
     Objects(ObjectStore),
     Content(ContentStore),
     Slots(RawSlotStore),
@@ -113,7 +116,11 @@ impl Store {
         Ok(match shape.kind {
             Type::Index => Self::Index(RawIndex::create(dir, key, value, options)?),
             Type::Log => Self::Log(Log::open_with(dir, options)?),
-            Type::Kv => Self::Kv(KvStore::open_with(dir, options)?),
+            Type::Kv => {
+                let store = KvStore::open_with(dir, options)?;
+                let unnamed = store.keyspace("")?;
+                Self::Kv(store, unnamed)
+            }
             Type::Objects => Self::Objects(ObjectStore::open_with(dir, options)?),
             Type::Content => Self::Content(ContentStore::open_with(dir, options)?),
             Type::Slots => Self::Slots(RawSlotStore::create(dir, key, value, options)?),
@@ -153,7 +160,7 @@ impl Store {
         Ok(match self {
             Self::Index(it) => it.close(),
             Self::Log(it) => it.close(),
-            Self::Kv(it) => it.close(),
+            Self::Kv(it, _) => it.close(),
             Self::Objects(it) => it.close(),
             Self::Content(it) => it.close(),
             Self::Slots(it) => it.close(),
@@ -164,10 +171,29 @@ impl Store {
         match self {
             Self::Index(it) => it,
             Self::Log(it) => it,
-            Self::Kv(it) => it,
+            Self::Kv(it, _) => it,
             Self::Objects(it) => it,
             Self::Content(it) => it,
             Self::Slots(it) => it,
+        }
+    }
+
+    /// Makes `name` the keyspace that keys are looked for in. A writer creates it if there is none.
+    pub fn select(&mut self, name: &str) -> Result {
+        match self {
+            Self::Kv(store, space) => *space = store.keyspace(name)?,
+            _ if name.is_empty() => {}
+            _ => return Err(Code::Usage.because("only a kv store has keyspaces")),
+        }
+        Ok(())
+    }
+
+    /// How many items there are.
+    pub fn count(&self) -> u64 {
+        match self {
+            Self::Log(it) => it.len().saturating_sub(it.first()),
+            Self::Kv(_, it) => it.len(),
+            _ => self.as_dyn().len(),
         }
     }
 
@@ -176,7 +202,7 @@ impl Store {
         Ok(match (self, key) {
             (Self::Index(it), Key::Bytes(key)) => it.get(key)?.map(bytes),
             (Self::Log(it), Key::Number(seq)) => it.get(*seq)?.map(bytes),
-            (Self::Kv(it), Key::Bytes(key)) => it.get(key)?.map(bytes),
+            (Self::Kv(_, it), Key::Bytes(key)) => it.get(key)?.map(bytes),
             (Self::Objects(it), Key::Number(id)) => it.get(*id)?.map(|it| Box::new(it) as _),
             (Self::Content(it), Key::Digest(digest)) => it.get(digest)?.map(|it| Box::new(it) as _),
             (Self::Slots(it), Key::Bytes(key)) => it.get(key)?.map(bytes),
@@ -192,7 +218,7 @@ impl Store {
             Self::Log(it) => {
                 boxed(it.iter_from(0), |(seq, it)| (Key::Number(seq), it.len() as u64))
             }
-            Self::Kv(it) => boxed(it.list(), |(key, len)| (Key::Bytes(key.to_vec()), len)),
+            Self::Kv(_, it) => boxed(it.list(), |(key, len)| (Key::Bytes(key.to_vec()), len)),
             Self::Objects(it) => boxed(it.list(), |(id, len)| (Key::Number(id), len)),
             Self::Content(it) => boxed(it.list(), |(digest, len)| (Key::Digest(digest), len)),
             Self::Slots(it) => boxed(it.iter(), sized),
@@ -208,7 +234,7 @@ impl Store {
             Self::Log(it) => {
                 boxed(it.iter_from(0), |(seq, record)| (Key::Number(seq), (bytes(record), None)))
             }
-            Self::Kv(it) => {
+            Self::Kv(_, it) => {
                 boxed(lanetrie::raw::iter_with_deadlines(it), |((key, value), expires)| {
                     (Key::Bytes(key.to_vec()), (bytes(value), expires))
                 })

@@ -62,7 +62,7 @@ pub fn compact(dir: &Path) -> Result {
     }
     let store = Store::write(dir, shape)?;
     let done = while_showing("compacting", || match &store {
-        Store::Kv(it) => it.compact(),
+        Store::Kv(it, _) => it.compact(),
         Store::Objects(it) => it.compact(),
         Store::Content(it) => it.compact(),
         _ => Ok(Default::default()),

@@ -6,11 +6,17 @@ mod log;
 #[cfg(feature = "slots")]
 mod slots;
 #[cfg(feature = "stores")]
+mod spaces;
+#[cfg(feature = "stores")]
 mod stores;
 
 pub use index::Index;
+#[cfg(feature = "log")]
+pub use log::Trimmed;
 #[cfg(feature = "slots")]
 pub use slots::Slots;
+#[cfg(feature = "stores")]
+pub use spaces::{Cache, Spaced};
 
 use crate::subject::Write;
 

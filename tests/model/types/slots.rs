@@ -16,6 +16,8 @@ impl Subject for Slots {
         batches: Batches::None,
         atomic_batches: true,
         backs_up_one_moment: false,
+        has_keyspaces: false,
+        evicts: false,
     };
 
     fn address(key: Key, _: &[u8]) -> Option<Address> {

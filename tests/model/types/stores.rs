@@ -5,18 +5,22 @@ use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use fastrand::Rng;
-use lanetrie::{Batch, ContentStore, Digest, Error, KvStore, ObjectStore, Reader, Result};
+use lanetrie::{
+    Batch, ContentStore, Digest, Error, Keyspace, KvStore, ObjectStore, Reader, Result,
+};
 
 use super::{array, id_of, values};
-use crate::script::{Batches, Key, Rules, Values};
+use crate::script::{Batches, Change, Key, Rules, Values};
 use crate::subject::{Address, Pairs, Subject, Write};
 
-const RULES: Rules = Rules {
+pub const RULES: Rules = Rules {
     deletes: true,
     values: Values::AnySize,
     batches: Batches::OfPutsAndDeletes,
     atomic_batches: true,
     backs_up_one_moment: true,
+    has_keyspaces: false,
+    evicts: false,
 };
 
 macro_rules! compact {
@@ -73,6 +77,37 @@ fn write_batch(store: &KvStore, writes: &[Write], rng: &mut Rng) -> Result<()> {
     batch.commit()
 }
 
+/// One write, in any of the ways that a `KvStore` and a `Keyspace` have.
+macro_rules! write_pair {
+    ($store:expr, $key:expr, $change:expr, $rng:expr) => {{
+        let (store, key, change, rng): (_, &[u8], &Change, &mut Rng) =
+            ($store, $key, $change, $rng);
+        match (&change.new, rng.u8(..6)) {
+            (new, 0) => {
+                assert!(store.compare_and_swap(key, change.old.as_deref(), new.as_deref())?)
+            }
+            (new, 1) => {
+                let update = |old: Option<&[u8]>| {
+                    assert_eq!(old, change.old.as_deref());
+                    new.as_deref().map(Vec::from)
+                };
+                assert_eq!(store.update(key, update)?.as_deref(), new.as_deref());
+            }
+            (Some(value), 2) => store.put_expiring(key, value, Duration::MAX)?,
+            (Some(value), _) => store.put(key, value)?,
+            (None, 2) => {
+                assert_eq!(store.retain(|other, _| other != key)? == 1, change.old.is_some())
+            }
+            (None, _) => assert_eq!(store.delete(key)?, change.old.is_some()),
+        }
+    }};
+}
+
+pub fn write_pair(space: &Keyspace, key: &[u8], change: &Change, rng: &mut Rng) -> Result<()> {
+    write_pair!(space, key, change, rng);
+    Ok(())
+}
+
 impl Subject for KvStore {
     const RULES: Rules = RULES;
 
@@ -97,24 +132,7 @@ impl Subject for KvStore {
 
     fn write(&self, writes: &[Write], rng: &mut Rng) -> Result<Vec<u64>> {
         match writes {
-            [(Some(key), change)] => match (&change.new, rng.u8(..6)) {
-                (new, 0) => {
-                    assert!(self.compare_and_swap(key, change.old.as_deref(), new.as_deref())?)
-                }
-                (new, 1) => {
-                    let update = |old: Option<&[u8]>| {
-                        assert_eq!(old, change.old.as_deref());
-                        new.as_deref().map(Vec::from)
-                    };
-                    assert_eq!(self.update(key, update)?.as_deref(), new.as_deref());
-                }
-                (Some(value), 2) => self.put_expiring(key, value, Duration::MAX)?,
-                (Some(value), _) => self.put(key, value)?,
-                (None, 2) => {
-                    assert_eq!(self.retain(|other, _| other != key)? == 1, change.old.is_some())
-                }
-                (None, _) => assert_eq!(self.delete(key)?, change.old.is_some()),
-            },
+            [(Some(key), change)] => write_pair!(self, key, change, rng),
             _ if rng.bool() => {
                 let mut batch = Batch::new();
                 for (address, change) in writes {
