@@ -140,6 +140,12 @@ impl MappedTrie {
         if self.follower.is_some() { self.old().followed_len() } else { self.old().len() }
     }
 
+    /// The number that readers in other processes see.
+    #[cfg(feature = "stores")]
+    pub(crate) fn len_outside_rebuild(&self) -> u64 {
+        self.old().followed_len()
+    }
+
     /// A number of entries that are all in their pages.
     pub(crate) fn settled_len(&self) -> u64 {
         self.old().settled_len()

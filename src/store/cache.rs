@@ -16,6 +16,7 @@ use super::files::Files;
 use super::manifest::Listed;
 use super::view::View;
 use crate::error::{Error, Result};
+use crate::report::Report;
 
 /// A segment with more garbage than this is compacted before anything is evicted.
 const MUCH_GARBAGE: f64 = 0.25;
@@ -115,10 +116,12 @@ impl Cache {
                 manifest.has(number.into()) || u64::from(number) > manifest.summary.next_file * 2
             });
         }
-        let (mut least_size, mut fruitless) = (size, 0);
+        let (mut least_size, mut fruitless, mut purges) = (size, 0, 0);
         while let Some(excess) = size.checked_sub(self.limit - least_credit) {
             // Readers may set marks as fast as the hand clears them, and damage may be in the way.
             let (lap, before) = (self.catalog.count_segments(), self.catalog.totals().bytes());
+            let was_purging = self.view.has_cleared_spaces() && purges < 2 * lap;
+            purges += usize::from(was_purging);
             if fruitless > 3 * lap || !self.advance(queue, excess, fruitless < 2 * lap)? {
                 break;
             }
@@ -129,7 +132,7 @@ impl Cache {
             } else {
                 self.size()?
             };
-            fruitless = if size < least_size { 0 } else { fruitless + 1 };
+            fruitless = if size < least_size { 0 } else { fruitless + usize::from(!was_purging) };
             least_size = least_size.min(size);
         }
         let credit = self.limit.saturating_sub(size).clamp(least_credit, self.limit / 64);
@@ -140,6 +143,10 @@ impl Cache {
     /// Takes one step towards freeing `excess` bytes, unless nothing is left that could go.
     fn advance(&self, queue: &mut Queue, excess: u64, spares_read: bool) -> Result<bool> {
         let manual = self.compactor.take_over();
+        // Damage in its way is for the compactor's thread to report.
+        if self.view.has_cleared_spaces() && Report::default().note(manual.purge())?.is_some() {
+            return Ok(true);
+        }
         let mut segments = self.catalog.compactable(self.catalog.listed());
         queue.sort(&mut segments);
         if let Some(oldest) = segments.first() {

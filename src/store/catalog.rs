@@ -182,8 +182,10 @@ impl Catalog {
         state.manifest.listed(&state.usages).collect()
     }
 
-    pub(super) fn has(&self, id: SegmentId) -> bool {
-        self.state.lock().manifest.contains(id)
+    /// The segment as it is now, if it is still live.
+    pub(super) fn find(&self, id: SegmentId) -> Option<Listed> {
+        let state = self.state.lock();
+        state.manifest.find(id.number, &state.usages).filter(|it| it.id == id)
     }
 
     pub(super) fn count_segments(&self) -> usize {

@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::catalog::Catalog;
-use super::cull::drop_cleared;
 use super::expiry::Deadline;
 use super::head::Head;
 use super::manifest::Listed;
 use super::policy::{MOST_SMALL, Need, Policy};
+use super::purge::Purge;
 use super::reserve::{Depth, Reserve};
 use super::rewrite::{Compaction, Rewriter};
 use super::view::View;
@@ -43,6 +43,7 @@ pub(super) struct Compactor {
     garbage_share: f64,
     /// Held throughout a compaction or an adoption.
     rewriter: Mutex<Rewriter>,
+    purge: Purge,
     /// A caller is compacting or adopting, and writers must not queue up behind that.
     manual: AtomicBool,
     /// Automatic compaction stood back for such a caller, and must be given its turn.
@@ -84,6 +85,11 @@ impl Manual<'_> {
         self.compactor.policy().round(segments)
     }
 
+    /// Takes a step in deleting the records of cleared keyspaces.
+    pub(super) fn purge(&self) -> Result<()> {
+        self.compactor.purge_step(&self.rewriter)
+    }
+
     pub(super) fn rewrite(&self, round: &[Listed]) -> Result<()> {
         self.compactor.rewrite(&self.rewriter, round, &mut Compaction::default())
     }
@@ -115,6 +121,7 @@ impl Compactor {
             reserve: reserve.clone(),
             garbage_share,
             rewriter: rewriter.into(),
+            purge: Purge::new(),
             manual: false.into(),
             stood_back: false.into(),
             retry_above: 0.into(),
@@ -178,9 +185,14 @@ impl Compactor {
         self.manual.load(Ordering::SeqCst)
     }
 
-    /// Comes after writes, with no lock held.
+    /// Comes after `count` writes, with no lock held.
     #[inline]
-    pub(super) fn after_writing(self: &Arc<Self>) {
+    pub(super) fn after_writing(self: &Arc<Self>, count: u64) {
+        if self.view.has_cleared_spaces() && self.garbage_share < 1.0 && self.purge.wrote(count) {
+            // The thread meets any error too, and reports it.
+            let _ = self
+                .drop_cleared(|| self.purge.is_behind() && !self.manual.load(Ordering::Relaxed));
+        }
         if self.awaits_write.load(Ordering::Relaxed) {
             self.watch_deadlines();
         }
@@ -232,21 +244,32 @@ impl Compactor {
         !self.folder.state().backup && self.folder.check_writable().is_ok()
     }
 
-    /// Deletes the records that have expired, and those of cleared keyspaces, a segment at a time,
-    /// for as long as `goes_on` says.
-    pub(super) fn drop_unwanted(self: &Arc<Self>, goes_on: impl Fn() -> bool) -> Result<()> {
-        if !self.may_drop() {
-            return Ok(());
+    /// Deletes the records of cleared keyspaces, for as long as `goes_on` says before each step.
+    pub(super) fn drop_cleared(self: &Arc<Self>, goes_on: impl Fn() -> bool) -> Result<()> {
+        while self.view.has_cleared_spaces() && self.may_drop() && goes_on() {
+            self.making_room(|| self.purge_step(&self.rewriter.lock()))?;
         }
-        self.making_room(|| {
-            self.drop_expired(&goes_on)?;
-            drop_cleared(&self.view, &self.rewriter, &goes_on)
-        })
+        Ok(())
     }
 
-    fn drop_expired(&self, goes_on: impl Fn() -> bool) -> Result<()> {
+    /// A segment that this leaves mostly dead is compacted at once, so tombstones never add much.
+    fn purge_step(&self, rewriter: &Rewriter) -> Result<()> {
+        let culled = self.purge.step(rewriter, || self.schedule.lock().closed)?;
+        let is_worth_it = |it: &Listed| {
+            it.usage.dead_share() > 0.5 && it.usage.dead > self.reserve.segment_size() / 8
+        };
+        let Some(segment) = culled.filter(is_worth_it) else { return Ok(()) };
+        match self.rewrite(rewriter, &[segment], &mut Compaction::default()) {
+            // It may fit once more of it has gone.
+            Err(error) if self.reserve.would_help(&error) => Ok(()),
+            rewritten => rewritten,
+        }
+    }
+
+    /// Deletes what has expired, a segment at a time, for as long as `goes_on` says after each.
+    pub(super) fn drop_expired(&self, goes_on: impl Fn() -> bool) -> Result<()> {
         let now = Deadline::now();
-        let next = || self.catalog.first_expiry().filter(|(deadline, _)| *deadline <= now);
+        let next = || self.catalog.first_expiry().filter(|it| it.0 <= now && self.may_drop());
         // Writers may add values that have expired already, so there has to be an end.
         for _ in 0..=self.catalog.count_segments() {
             // First, as a segment has no deadline while another thread goes through it.
@@ -266,8 +289,13 @@ impl Compactor {
 
     /// For the thread. Returns when it may do so again.
     fn drop_in_background(self: &Arc<Self>) -> Instant {
+        let is_open = || !self.schedule.lock().closed;
+        let dropped = self.drop_cleared(|| {
+            self.compact_if_due();
+            is_open() || self.purge.has_debt()
+        });
         let start = Instant::now();
-        match self.drop_unwanted(|| !self.schedule.lock().closed) {
+        match dropped.and(self.making_room(|| self.drop_expired(is_open))) {
             Ok(()) => {
                 Instant::now()
                     + (start.elapsed() * 2 * REST).clamp(SHORTEST_EXPIRY_REST, LONGEST_WAIT)
@@ -304,18 +332,22 @@ impl Compactor {
             {
                 self.wake.wait_until(&mut schedule, until);
             }
-            let start = Instant::now();
+            let (start, is_last) = (Instant::now(), schedule.closed);
             MutexGuard::unlocked(&mut schedule, || {
-                if start >= expires_from && first_expiry().is_some_and(|it| it <= Deadline::now()) {
+                let has_rested = start >= expires_from || self.purge.has_debt() && is_last;
+                if has_rested && first_expiry().is_some_and(|it| it <= Deadline::now()) {
                     expires_from = self.drop_in_background();
                 }
                 self.compact_if_due();
             });
             schedule.rests_until =
                 Some(Instant::now() + (start.elapsed() * REST).min(LONGEST_REST));
+            let owes = self.purge.has_debt() && self.view.has_cleared_spaces();
             // Under the lock, so that a writer either finds the thread running and its garbage is
             // seen here, or starts another.
-            if !schedule.closed && self.need() != Need::None {
+            let goes_on =
+                if schedule.closed { owes && !is_last } else { self.need() != Need::None };
+            if goes_on {
                 continue;
             }
             let Some(deadline) = first_expiry().filter(|_| !schedule.closed) else {

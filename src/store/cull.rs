@@ -4,8 +4,6 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::changes::Changes;
 use super::expiry::Deadline;
 use super::key::Space;
@@ -15,7 +13,6 @@ use super::record::Body;
 use super::rewrite::Rewriter;
 use super::stored::Stored;
 use super::table::{Row, Table, for_rows};
-use super::view::View;
 use crate::error::Result;
 use crate::report::Report;
 use crate::segment::Segment;
@@ -23,50 +20,6 @@ use crate::segment::Segment;
 /// So many keys are deleted at once. Other writers wait for so long, and a full disk must have room
 /// for so many tombstones.
 pub(super) const GROUP: usize = 256;
-/// So many cleared keys are deleted even if the store is closing, so that short sessions get on too.
-const LEAST_PROGRESS: u64 = 4096;
-
-/// Deletes the records of cleared spaces, and then takes those out of the registry, unless `goes_on`
-/// says to stop.
-pub(super) fn drop_cleared(
-    view: &View,
-    rewriter: &Mutex<Rewriter>,
-    goes_on: impl Fn() -> bool,
-) -> Result<()> {
-    if !view.has_cleared_spaces() {
-        return Ok(());
-    }
-    let cleared = view.registry()?.cleared().clone();
-    let left =
-        || cleared.iter().try_fold(0_u64, |sum, it| view.count(*it).map(|n| n.saturating_add(sum)));
-    let (mut segments, mut searched, mut deleted) = (Vec::new(), BTreeSet::new(), 0);
-    while left()? > 0 {
-        if deleted >= LEAST_PROGRESS && !goes_on() {
-            return Ok(());
-        }
-        let rewriter = rewriter.lock();
-        // A compaction may have moved records since the list was made.
-        if segments.is_empty() {
-            segments = rewriter.catalog.listed();
-            segments.retain(|it| !searched.contains(&it.id.number));
-            // The first space lies in the oldest segments. Any other is more likely in the newest.
-            if cleared.contains(&Space::FIRST) {
-                segments.reverse();
-            }
-        }
-        let Some(segment) = segments.pop() else {
-            // What is left is damaged, or the count is. Another thread may have deleted the last ones.
-            return if left()? > 0 { Err(view.keys().count_damage()) } else { Ok(()) };
-        };
-        searched.insert(segment.id.number);
-        if rewriter.catalog.has(segment.id) {
-            let stops = |more| deleted + more >= LEAST_PROGRESS && !goes_on();
-            deleted += rewriter.cull(segment.id, Some(&cleared), stops, |_, _| true)?;
-        }
-    }
-    logging::debug!("dropped {deleted} cleared keys of {}", view.folder().path().display());
-    rewriter.lock().head.lock().forget_empty_spaces()
-}
 
 impl Rewriter {
     /// Deletes the records of a segment that count and that `goes` picks, and says how many that was.

@@ -201,7 +201,7 @@ impl Handle<Engine> {
     /// Comes after `count` writes, with no lock held.
     pub(super) fn after_writing(&self, count: u64) -> Result<()> {
         self.wrote(count)?;
-        self.writer()?.keep_up();
+        self.writer()?.keep_up(count);
         Ok(())
     }
 }
@@ -226,7 +226,8 @@ macro_rules! store_methods {
         ///
         /// It takes a few segments at a time, so it needs spare disk for about one. Blobs are
         /// never copied. This also happens by itself; see
-        /// [`Options::garbage_share`](crate::Options::garbage_share). A sparse trie shrinks too.
+        /// [`Options::garbage_share`](crate::Options::garbage_share). A sparse trie shrinks too. A backup
+        /// keeps what was cleared or has expired until something has been put or deleted in it.
         ///
         /// # Errors
         ///

@@ -45,6 +45,8 @@ pub(super) enum Phase {
     Done = 0,
     Hidden = 1,
     Shown = 2,
+    /// There is no batch, but the words that `len` is worked out from are being set after a rebuild.
+    Recounting = 3,
 }
 
 /// What the short way of a lookup finds.
@@ -121,10 +123,22 @@ impl Keys {
         self.trie.begin_rebuild()
     }
 
-    pub(super) fn finish_rebuild(&self, tail: Location) {
+    /// Lets readers in, once `recount` has set the words of the keyspaces.
+    pub(super) fn finish_rebuild(
+        &self,
+        tail: Location,
+        recount: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        if self.is_at_rest() {
+            self.store(Word::Len, self.trie.len_outside_rebuild().saturating_sub(self.others()));
+        }
+        self.turn_to(Phase::Recounting);
+        recount()?;
         self.set_tail(tail);
         self.note_removal();
         self.trie.finish_rebuild();
+        self.turn_to(Phase::Done);
+        Ok(())
     }
 
     /// Comes before every change.

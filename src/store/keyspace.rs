@@ -53,7 +53,7 @@ impl Keyspace {
     }
 
     fn scope(&self) -> Scope<'_> {
-        Scope { engine: &self.engine, name: &self.name }
+        Scope { engine: &self.engine, name: &self.name, may_close: true }
     }
 
     /// Once the store is closed, another writer may change what this handle has mapped.
@@ -77,11 +77,6 @@ impl Keyspace {
             has_ended = matches!(item, Err(Error::Closed { .. }));
             item.transpose()
         })
-    }
-
-    fn write<T>(&self, write: impl FnOnce(Scope) -> Result<T>) -> Result<T> {
-        let _open = self.engine.keep_open()?;
-        write(self.scope())
     }
 
     /// Its name, which is empty for the store's unnamed keyspace.
@@ -139,21 +134,21 @@ impl Keyspace {
 
     /// As [`KvStore::put`](crate::KvStore::put).
     pub fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
-        self.write(|scope| scope.put(key, value, None))
+        self.scope().put(key, value, None)
     }
 
     /// As [`KvStore::put_expiring`](crate::KvStore::put_expiring).
     pub fn put_expiring(&self, key: &[u8], value: &[u8], after: Duration) -> Result<()> {
-        self.write(|scope| scope.put(key, value, Some(Deadline::after(after))))
+        self.scope().put(key, value, Some(Deadline::after(after)))
     }
 
     pub(crate) fn put_until(&self, key: &[u8], value: &[u8], time: SystemTime) -> Result<()> {
-        self.write(|scope| scope.put(key, value, Some(Deadline::at(time))))
+        self.scope().put(key, value, Some(Deadline::at(time)))
     }
 
     /// As [`KvStore::delete`](crate::KvStore::delete).
     pub fn delete(&self, key: &[u8]) -> Result<bool> {
-        self.write(|scope| scope.delete(key))
+        self.scope().delete(key)
     }
 
     /// As [`KvStore::compare_and_swap`](crate::KvStore::compare_and_swap).
@@ -163,7 +158,7 @@ impl Keyspace {
         expected: Option<&[u8]>,
         new: Option<&[u8]>,
     ) -> Result<bool> {
-        self.write(|scope| scope.compare_and_swap(key, expected, new))
+        self.scope().compare_and_swap(key, expected, new)
     }
 
     /// As [`KvStore::update`](crate::KvStore::update).
@@ -172,18 +167,18 @@ impl Keyspace {
         key: &[u8],
         change: impl FnMut(Option<&[u8]>) -> Option<Vec<u8>>,
     ) -> Result<Option<Vec<u8>>> {
-        self.write(|scope| scope.update(key, change))
+        self.scope().update(key, change)
     }
 
     /// As [`KvStore::retain`](crate::KvStore::retain).
     pub fn retain(&self, keep: impl FnMut(&[u8], &[u8]) -> bool) -> Result<u64> {
-        self.write(|scope| scope.retain(keep))
+        self.scope().retain(keep)
     }
 
     /// As [`KvStore::clear`](crate::KvStore::clear). A named keyspace can be cleared while a
     /// [`WriteBatch`](crate::WriteBatch) is open.
     pub fn clear(&self) -> Result<()> {
-        self.write(|scope| scope.clear())
+        self.scope().clear()
     }
 }
 

@@ -51,7 +51,7 @@ impl KvStore {
 
     #[inline(always)]
     fn unnamed(&self) -> Scope<'_> {
-        Scope { engine: &self.engine, name: UNNAMED }
+        Scope { engine: &self.engine, name: UNNAMED, may_close: false }
     }
 
     /// The keyspace `name`, which is created if there is none. The empty name gives the unnamed one.
@@ -59,15 +59,19 @@ impl KvStore {
     /// # Errors
     ///
     /// Those of [`put`](Self::put) if it has to be created, and [`NoKeyspace`](Error::NoKeyspace) if a
-    /// read-only handle would have to. [`TooLarge`](Error::TooLarge) for a name of more than 255 bytes, and
-    /// beyond 4,096 keyspaces.
+    /// read-only handle would have to. [`TooLarge`](Error::TooLarge) for a name of more than 255 bytes, beyond
+    /// 4,096 keyspaces, and in a cache if all names together take more than a 128th of it.
     pub fn keyspace(&self, name: &str) -> Result<Keyspace> {
-        match (self.engine.view()?.space(name), self.engine.writer()) {
-            (Err(Error::NoKeyspace { .. }), Ok(writer)) => {
-                writer.retrying(false, || writer.head.lock().create_keyspace(name))?;
+        match self.engine.view()?.space(name) {
+            Err(missing @ Error::NoKeyspace { .. }) => {
+                let writer = match self.engine.writer() {
+                    Err(Error::ReadOnly) => return Err(missing),
+                    writer => writer?,
+                };
+                writer.change_registry(false, |head| head.create_keyspace(name))?;
                 self.engine.after_writing(1)?;
             }
-            (found, _) => _ = found?,
+            found => _ = found?,
         }
         Ok(Keyspace::new(&self.engine, name))
     }
@@ -86,9 +90,9 @@ impl KvStore {
     /// Removes all keys at once. Other keyspaces keep theirs.
     ///
     /// It costs one small write, however many keys there are. Their records are then deleted and
-    /// compacted in the background, unless [`garbage_share`](crate::Options::garbage_share) is 1.
-    /// [`compact`](Self::compact) does that work too, and so does a `clear` that finds 1,024 earlier
-    /// ones still waiting for it.
+    /// compacted in the background, unless [`garbage_share`](crate::Options::garbage_share) is 1. Later
+    /// writes and the close do some of that if it falls behind them. [`compact`](Self::compact) does all
+    /// of it, and so does a `clear` that finds 1,024 earlier ones still waiting.
     ///
     /// # Errors
     ///

@@ -10,7 +10,7 @@
 //! | `location`, `keys`, `view`, `source` | Reading. A read-only handle has nothing else. |
 //! | `catalog`, `files`, `reserve`, `head`, `encoder` | The parts of a `writer`, each with its own lock |
 //! | `policy`, `rewrite`, `compactor` | Compaction: which segments, how, and when |
-//! | `expiry`, `marks`, `cache`, `cull` | Dropping keys that have expired or were cleared, or for which there is no room |
+//! | `expiry`, `marks`, `cache`, `purge`, `cull` | Dropping keys that have expired or were cleared, or for which there is no room |
 //! | `registry`, `tally`, `spaces`, `scope` | Keyspaces: their list, their counts, changes of the list, and the calls on one |
 //! | `snapshot`, `notes` | The store as it was |
 //! | `checkpoint`, `replay`, `recover`, `repair`, `verify`, `backup` | Work on a whole store |
@@ -48,6 +48,7 @@ mod marks;
 mod notes;
 mod objects;
 mod policy;
+mod purge;
 mod reader;
 mod recent;
 mod record;

@@ -8,7 +8,6 @@ use std::sync::Arc;
 use super::apply::apply_one;
 use super::catalog::Catalog;
 use super::current::{self, CURRENT};
-use super::keys::Phase;
 use super::manifest::{Listed, Manifest, SegmentId};
 use super::source::Source;
 use super::spaces::{share_registry, shared_words, total_len};
@@ -255,9 +254,10 @@ pub(super) fn finish_rebuild(
     blobs: Option<HashSet<u64>>,
 ) -> Result<()> {
     writer.catalog.recount(segments);
-    writer.view.keys().turn_to(Phase::Done);
-    share_registry(&writer.view)?;
-    writer.view.keys().finish_rebuild(writer.head.lock().tail());
+    writer
+        .view
+        .keys()
+        .finish_rebuild(writer.head.lock().tail(), || share_registry(&writer.view))?;
     remove_unlisted(writer, &writer.catalog.manifest(), blobs.as_ref())
 }
 

@@ -57,7 +57,7 @@ impl Handle<Engine> {
         if writer.view.registry()?.cleared().len() >= MOST_CLEARED {
             writer.drop_unwanted()?;
         }
-        let outcome = writer.compactor.making_room(|| change(&mut writer.head.lock()))?;
+        let outcome = writer.change_registry(true, change)?;
         writer.compactor.watch_deadlines();
         self.after_writing(1).map(|()| outcome)
     }
@@ -81,10 +81,11 @@ impl Handle<Engine> {
         writer.view.folder().check_writable()?;
         let mut delete_group = || {
             let group = unwanted.by_ref().take(GROUP).collect::<Result<Vec<_>>>()?;
+            let _open = self.keep_open()?;
             let keys: Vec<_> = group.iter().map(|(key, _)| key.as_ref()).collect();
             deleted +=
                 writer.delete(keyspace, &keys, |index| may_go(&group[index].0, &group[index].1))?;
-            writer.keep_up();
+            writer.keep_up(0);
             Ok(group.len() == GROUP)
         };
         let outcome = loop {
@@ -94,6 +95,8 @@ impl Handle<Engine> {
             }
         };
         // Also after an error, as those that went may have been seen to.
-        outcome.and(self.after_writing(deleted)).map(|()| deleted)
+        outcome
+            .and(self.keep_open().and_then(|_open| self.after_writing(deleted)))
+            .map(|()| deleted)
     }
 }

@@ -23,9 +23,17 @@ pub(crate) type Pair = (Value, Value);
 pub(super) struct Scope<'a> {
     pub(super) engine: &'a Handle<Engine>,
     pub(super) name: &'a str,
+    /// The store may be closed during a call.
+    pub(super) may_close: bool,
 }
 
 impl<'a> Scope<'a> {
+    /// Comes before a write, and is held until that is over.
+    #[inline]
+    fn keep_open(self) -> Result<Option<impl Sized + use<'a>>> {
+        self.may_close.then(|| self.engine.keep_open()).transpose()
+    }
+
     #[inline(always)]
     fn find<T>(self, key: &[u8], open: impl Fn(&View, &Stored) -> Result<T>) -> Result<Option<T>> {
         let view = self.engine.view()?;
@@ -76,6 +84,7 @@ impl<'a> Scope<'a> {
     }
 
     pub(super) fn delete(self, key: &[u8]) -> Result<bool> {
+        let _open = self.keep_open()?;
         Ok(self.engine.delete(self.name, &[key])? > 0)
     }
 
@@ -89,7 +98,7 @@ impl<'a> Scope<'a> {
         may_write: impl Fn() -> Result<bool>,
     ) -> Result<bool> {
         check_sizes(key, value.unwrap_or_default())?;
-        let writer = self.engine.writer()?;
+        let (_open, writer) = (self.keep_open()?, self.engine.writer()?);
         let (view, mut drafts) = (&writer.view, writer.files.drafts());
         let mut space = view.space(self.name)?;
         let mut body = writer.encoder.encode_change(key, value, &mut drafts)?;
@@ -121,7 +130,9 @@ impl<'a> Scope<'a> {
     }
 
     fn get_located(self, key: &[u8]) -> Result<Option<(Value, Location)>> {
-        self.find(key, |view, stored| Ok((view.value(stored)?, stored.location())))
+        self.engine.check_open()?;
+        let found = self.find(key, |view, stored| Ok((view.value(stored)?, stored.location())));
+        self.engine.check_open().and(found)
     }
 
     /// Gives `key` the value `new`, or none, if it still has the one that was `seen`.
@@ -132,6 +143,7 @@ impl<'a> Scope<'a> {
         new: Option<&[u8]>,
     ) -> Result<bool> {
         if seen.is_none() && new.is_none() {
+            let _open = self.keep_open()?;
             // The thread that deleted it may not have synced that yet.
             return self.engine.after_writing(1).map(|()| true);
         }
@@ -173,7 +185,7 @@ impl<'a> Scope<'a> {
             Ok((stored.key.bytes.to_vec(), view.value(stored)?, stored.location()))
         });
         // A value may be large, so its hash stands in for it until it is deleted.
-        let unwanted = all.filter_map(|found| match found {
+        let unwanted = all.filter_map(|found| match self.engine.check_open().and(found) {
             Ok((key, value, _)) if keep(&key, &value) => None,
             found => Some(found.map(|(key, value, at)| (key, (blake3::hash(&value), at)))),
         });
@@ -183,6 +195,7 @@ impl<'a> Scope<'a> {
     }
 
     pub(super) fn clear(self) -> Result<()> {
+        let _open = self.keep_open()?;
         self.engine.drop_keys(|head| head.clear_keyspace(self.name))
     }
 }

@@ -58,7 +58,7 @@ impl HeadGuard<'_> {
             counted.len = 0;
         }
         for space in new.cleared().clone() {
-            if space != old.unnamed() && view.count(space)? == 0 {
+            if space != old.unnamed() && Report::default().note(view.count(space))? == Some(0) {
                 new.forget(space);
             }
         }

@@ -96,20 +96,19 @@ impl View {
     }
 
     fn listed_space(&self, name: &str) -> Result<Space> {
-        let (stamp, known) = (self.keys.stamp(), self.registry.load());
-        let space = if stamp == known.0 && stamp != Stamp::UNSURE {
-            known.1.space(name)
-        } else {
-            self.registry()?.space(name)
-        };
+        let space = self.with_registry(|it| it.space(name))?;
         space
             .ok_or_else(|| Error::NoKeyspace { path: self.folder.path().into(), name: name.into() })
     }
 
     pub(super) fn registry(&self) -> Result<Arc<Registry>> {
+        self.with_registry(Arc::clone)
+    }
+
+    fn with_registry<T>(&self, read: impl FnOnce(&Arc<Registry>) -> T) -> Result<T> {
         let (stamp, known) = (self.keys.stamp(), self.registry.load());
         if stamp == known.0 && stamp != Stamp::UNSURE {
-            return Ok(known.1.clone());
+            return Ok(read(&known.1));
         }
         let registry = Arc::new(match self.read_registry() {
             // Damage where a store would have a registry must not keep all its keys from being read.
@@ -123,11 +122,13 @@ impl View {
         });
         self.had_no_registry.store(registry.stamp() == Stamp::NONE, Ordering::Relaxed);
         self.registry.store(Arc::new((stamp, registry.clone())));
-        Ok(registry)
+        Ok(read(&registry))
     }
 
+    #[inline]
     pub(super) fn has_cleared_spaces(&self) -> bool {
-        self.keys.stamp() != Stamp::NONE && self.registry().is_ok_and(|it| !it.cleared().is_empty())
+        self.keys.stamp() != Stamp::NONE
+            && self.with_registry(|it| !it.cleared().is_empty()).unwrap_or(false)
     }
 
     /// The registry as its records have it.

@@ -8,13 +8,14 @@ use super::checkpoint::{CHECKPOINT, Checkpointer};
 use super::compactor::Compactor;
 use super::encoder::Encoder;
 use super::files::Files;
-use super::head::Head;
+use super::head::{Head, HeadGuard};
 use super::recent::RecentPuts;
+use super::registry::{COPIES, MAX_NAME};
 use super::reserve::Reserve;
 use super::rewrite::{Compaction, Rewriter};
 use super::table::OnDamage;
 use super::view::View;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::options::Options;
 
 /// Each part keeps its state and its lock to itself.
@@ -81,16 +82,37 @@ impl Writer {
         }
     }
 
-    /// Comes after writes, with no lock held: starts or does the upkeep that they have made due.
+    /// Comes after `count` writes, with no lock held: starts or does the upkeep that they have made due.
     #[inline]
-    pub(super) fn keep_up(&self) {
-        self.compactor.after_writing();
+    pub(super) fn keep_up(&self, count: u64) {
+        self.compactor.after_writing(count);
         self.view.keys().help_out();
+    }
+
+    /// Runs `change` on the registry. In a cache there is room for that first.
+    pub(super) fn change_registry<T>(
+        &self,
+        only_deletes: bool,
+        change: impl Fn(&mut HeadGuard) -> Result<T>,
+    ) -> Result<T> {
+        let mut drafts = self.files.drafts();
+        if let Some(limit) = self.view.folder().size_limit() {
+            let bytes = (COPIES.len() * (self.view.registry()?.encode().len() + MAX_NAME)) as u64;
+            let made_room = self.encoder.make_room(bytes, &mut drafts);
+            if !only_deletes {
+                // It is never evicted, and must fit in a segment.
+                Error::check_size("the list of this cache's keyspaces", bytes, limit / 64)?;
+                made_room?;
+            }
+        }
+        self.retrying(only_deletes, || change(&mut self.head.lock()))
     }
 
     /// Deletes the records that have expired, and those of cleared keyspaces.
     pub(super) fn drop_unwanted(&self) -> Result<()> {
-        let dropped = self.compactor.drop_unwanted(|| true);
+        let dropped = self.compactor.drop_cleared(|| true);
+        let dropped =
+            dropped.and(self.compactor.making_room(|| self.compactor.drop_expired(|| true)));
         // The thread may have ended, as it saw no deadline meanwhile.
         self.compactor.watch_deadlines();
         dropped

@@ -132,6 +132,22 @@ fn batches_of_20000_deletes_leave_a_store_that_can_be_emptied() {
 }
 
 #[test]
+fn a_clear_frees_a_full_disk_with_no_further_call() {
+    isolated(|dir| {
+        let Some(volume) = Volume::tmpfs(dir, 4 << 20) else { return };
+        let (room, store) = (volume.free_bytes(), open(&volume));
+        assert_storage_full(
+            &(0_u32..).find_map(|it| store.put(&it.to_le_bytes(), b"").err()).unwrap(),
+        );
+        store.clear().unwrap();
+        while volume.free_bytes() < room / 2 {
+            thread::sleep(Duration::from_millis(20));
+        }
+        assert_emptied(store, &volume, room);
+    });
+}
+
+#[test]
 fn deletes_work_once_an_idle_reader_is_gone() {
     isolated(|dir| {
         let Some(volume) = Volume::tmpfs(dir, VOLUME_SIZE / 2) else { return };

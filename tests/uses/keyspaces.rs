@@ -105,6 +105,45 @@ fn it_keeps_a_dropped_store_open_but_not_a_closed_one() {
     assert!(matches!(space.iter().collect::<Vec<_>>()[..], [Err(Error::Closed { .. })]));
     drop(space);
     assert!(matches!(KvStore::open(&dir), Err(Error::Locked { .. })));
+
+    let (space, mut store) = (store.keyspace("space").unwrap(), Some(store));
+    let closing = space.update(b"key", |_| store.take().unwrap().close().ok().map(|()| Vec::new()));
+    assert!(matches!(closing, Err(Error::Closed { .. })));
+}
+
+#[test]
+fn cleared_records_do_not_pile_up_in_one_session_or_in_many() {
+    for reopens in [false, true] {
+        let (dir, options) = (scratch(), unsynced().segment_size(1 << 20));
+        let mut store = KvStore::open_with(&dir, options.clone()).unwrap();
+        for round in 0..12 {
+            let batch = store.write_batch().unwrap();
+            (0..20_000_u64).for_each(|key| batch.put(&key.to_le_bytes(), &noise(key, 40)).unwrap());
+            batch.commit().and_then(|()| store.clear()).unwrap();
+            if reopens {
+                store.close().unwrap();
+                store = KvStore::open_with(&dir, options.clone()).unwrap();
+            }
+            // One round is 1.3 MB of records.
+            let live = store.stats().unwrap().live_bytes;
+            assert!(live < 8 << 20, "{live} bytes in round {round}");
+        }
+    }
+}
+
+#[test]
+fn a_cache_drops_what_was_cleared_before_it_evicts() {
+    let dir = scratch();
+    let store = KvStore::open_with(&dir, unsynced().max_bytes(4 << 20)).unwrap();
+    let [kept, passing] = ["kept", "passing"].map(|name| store.keyspace(name).unwrap());
+    fill(&kept, 250, 1_000);
+    for _ in 0..12 {
+        fill(&passing, 750, 1_000);
+        passing.clear().unwrap();
+    }
+    assert_eq!(kept.len(), 250);
+    let refused = (0..4_096).find_map(|name| store.keyspace(&format!("{name:0200}")).err());
+    assert!(matches!(refused, Some(Error::TooLarge { .. })) && folder_size(&dir) < 4_600_000);
 }
 
 #[test]
