@@ -150,7 +150,7 @@ pub(crate) fn read_checked<const N: usize, T>(
     // A read that overlaps another process's write can see a mixture, so try a few times.
     let mut read = 0;
     for micros in [0, 0, 50, 500, 5_000] {
-        std::thread::sleep(Duration::from_micros(micros));
+        sys::seam::pause(Duration::from_micros(micros));
         let mut words = [0; N];
         read = file.read_up_to(bytemuck::cast_slice_mut(&mut words), STAMP_LEN as u64)?;
         if let Some(sound) = decode(words) {

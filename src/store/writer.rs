@@ -110,7 +110,10 @@ impl Writer {
 
     /// Deletes the records that have expired, and those of cleared keyspaces.
     pub(super) fn drop_unwanted(&self) -> Result<()> {
-        let dropped = self.compactor.drop_cleared(|| true);
+        // Other threads may go on clearing, so there has to be an end.
+        let cleared = || self.view.registry().map(|it| it.cleared().clone()).unwrap_or_default();
+        let before = cleared();
+        let dropped = self.compactor.drop_cleared(|| !cleared().is_disjoint(&before));
         let dropped =
             dropped.and(self.compactor.making_room(|| self.compactor.drop_expired(|| true)));
         // The thread may have ended, as it saw no deadline meanwhile.

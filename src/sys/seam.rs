@@ -3,6 +3,7 @@
 
 use std::io;
 use std::path::Path;
+use std::time::Duration;
 
 use crate::error::{Error, Result};
 
@@ -56,9 +57,18 @@ pub(crate) fn call<T>(op: Op, path: &Path, run: impl FnOnce() -> io::Result<T>) 
     run().map_err(|source| Error::Io { action: op.verb(), path: path.to_owned(), source })
 }
 
+/// Waits for another thread or process to finish a write.
+pub(crate) fn pause(time: Duration) {
+    #[cfg(test)]
+    if hooks::IS_ALONE.get() {
+        return;
+    }
+    std::thread::sleep(time);
+}
+
 #[cfg(test)]
 pub(crate) mod hooks {
-    use std::cell::RefCell;
+    use std::cell::{Cell, RefCell};
     use std::path::PathBuf;
     use std::sync::Arc;
 
@@ -68,6 +78,11 @@ pub(crate) mod hooks {
     use super::{Op, Path, io};
 
     thread_local!(static RANDOM: RefCell<Option<Rng>> = const { RefCell::new(None) });
+
+    thread_local! {
+        /// Nobody writes the files that this thread reads, so to wait for that would only cost time.
+        pub(crate) static IS_ALONE: Cell<bool> = const { Cell::new(false) };
+    }
 
     /// Settles the ids and hash seeds of the stores that this thread creates. It also gets no
     /// more threads, so that it does their work itself, and the seed settles all that happens.

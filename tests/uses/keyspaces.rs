@@ -1,7 +1,6 @@
 //! Keyspaces, and `clear`.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::Duration;
 
@@ -223,25 +222,23 @@ fn a_snapshot_keeps_each_keyspace_through_clears_and_compaction() {
     assert!(!snapshot.contains_key_in(&later, &[0; 8]).unwrap());
 }
 
-/// A put that went to the old space would be gone although it came after the clear.
+/// A put that went to a space after its purge would stay for good, and `verify` would find it.
 #[test]
 fn writes_beside_clears_land_before_or_after_each() {
     let dir = scratch();
     let store = KvStore::open_with(&dir, unsynced()).unwrap();
-    let (space, is_done) = (store.keyspace("space").unwrap(), AtomicBool::new(false));
+    let space = store.keyspace("space").unwrap();
     thread::scope(|scope| {
-        scope.spawn(|| {
-            for key in (0_u64..).take_while(|_| !is_done.load(Ordering::Relaxed)) {
+        let writer = scope.spawn(|| {
+            for key in 0..20_000_u64 {
                 let mut batch = Batch::new();
                 batch.put_in(&space, &key.to_le_bytes(), b"batch");
                 store.apply(&batch).and_then(|()| space.put(&key.to_be_bytes(), b"put")).unwrap();
             }
         });
-        for _ in 0..300 {
-            wait_until("there was a put", || (0..1_000).any(|_| !space.is_empty()));
+        while !writer.is_finished() {
             space.clear().and_then(|()| store.compact_part(0)).unwrap();
         }
-        is_done.store(true, Ordering::Relaxed);
     });
     store.compact().unwrap();
     assert_eq!(space.len(), space.iter().count() as u64);

@@ -8,6 +8,7 @@ use fastrand::Rng;
 use super::failing::unclean;
 use super::{Address, Context, Files, Item, Subject, read_files, scratch, write_files};
 use crate::Error;
+use crate::sys::seam::hooks::IS_ALONE;
 
 /// A store's files, and what they hold.
 struct Specimen {
@@ -44,6 +45,7 @@ fn assert_names_a_file(error: &Error, dir: &Path) {
 impl Specimen {
     /// Tries the store with `name` changed to `content`, or removed.
     fn try_with<S: Subject>(&self, name: &Path, content: Option<Vec<u8>>) {
+        IS_ALONE.set(true);
         let (dir, mut files) = (scratch(), self.files.clone());
         files.remove(name);
         files.extend(content.map(|content| (name.to_owned(), content)));
