@@ -122,6 +122,11 @@ impl Budget {
         self.lanes_fit.load(Ordering::Relaxed)
     }
 
+    #[cfg(feature = "stores")]
+    pub(crate) fn segments_fit(&self) -> bool {
+        self.state.lock().0.segments_fit
+    }
+
     /// Has `mapping` follow the plan, now and whenever that changes.
     pub(crate) fn add(&self, mapping: &Arc<impl Paged + 'static>) {
         let (plan, mappings) = &mut *self.state.lock();

@@ -147,7 +147,7 @@ fn other_sizes_are_refused_with_both_numbers() {
 fn more_equal_hashes_than_a_leaf_holds_are_an_error() {
     let dir = tempdir().unwrap();
     let index = Index::<[u64; 2], u64>::open(&dir).unwrap();
-    // Whoever reads the seeds can make seahash's two lanes cancel out.
+    // Whoever reads the seeds can make two lanes of the hash cancel out.
     let header = std::fs::read(dir.path().join("HEADER")).unwrap();
     let [a, b]: [u64; 2] = bytemuck::pod_read_unaligned(&header[40..56]);
     let colliding = |n: u64| [n ^ a, n ^ b];

@@ -112,7 +112,7 @@ fn random_use_matches_a_hash_map() {
 fn keys_with_equal_hashes_are_all_kept() {
     for seed in 0..3 {
         matches_a_hash_map(seed, |dir| {
-            // Whoever reads the seeds can make seahash's two lanes cancel out.
+            // Whoever reads the seeds can make two lanes of the hash cancel out.
             let header = std::fs::read(dir.path().join("HEADER")).unwrap();
             let [a, b, c, d]: [u64; 4] = bytemuck::pod_read_unaligned(&header[40..72]);
             let key = |n: u64| bytemuck::cast_slice(&[n ^ a, n ^ b]).to_vec();

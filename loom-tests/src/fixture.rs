@@ -6,7 +6,7 @@ use crate::lanes::Heap;
 use crate::platform::SHARDS;
 use crate::trie::{Change, Cursor, Fixed, Reuse, Seeds, Trie};
 
-pub(crate) const SEEDS: Seeds = Seeds([11, 22, 33, 44]);
+pub(crate) const SEEDS: Seeds = Seeds::new([11, 22, 33, 44]);
 
 /// An entry spans two words, so a read can be torn.
 #[derive(Clone)]

@@ -30,14 +30,23 @@ pub(crate) struct Handle<S: Durable> {
 }
 
 /// The `items`, or else their error as the only one.
-pub(crate) fn or_error<T, I: Iterator<Item = Result<T>>>(
-    items: Result<I>,
-) -> impl Iterator<Item = Result<T>> {
-    let (items, error) = match items {
-        Ok(items) => (Some(items), None),
-        Err(error) => (None, Some(Err(error))),
-    };
-    items.into_iter().flatten().chain(error)
+pub(crate) fn or_error<T, I: Iterator<Item = Result<T>>>(items: Result<I>) -> OrError<I> {
+    OrError(items.map_err(Some))
+}
+
+/// `flatten` and `chain` would copy each item several times, which takes as long as reading it.
+pub(crate) struct OrError<I>(Result<I, Option<Error>>);
+
+impl<T, I: Iterator<Item = Result<T>>> Iterator for OrError<I> {
+    type Item = Result<T>;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Result<T>> {
+        match &mut self.0 {
+            Ok(items) => items.next(),
+            Err(error) => error.take().map(Err),
+        }
+    }
 }
 
 impl<S: Durable> Handle<S> {

@@ -19,6 +19,8 @@ pub(crate) const STAMP_LEN: usize = 80;
 const MAGIC: u64 = u64::from_le_bytes(*b"lanetrie");
 /// The format that is written. All earlier ones are read too.
 const VERSION: u16 = 2;
+/// In the byte of the store's type: its keys are not hashed with seahash.
+const FOLDED: u8 = 0x80;
 
 /// The format in which a file was written. A store that has been migrated has files of both.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,11 +100,13 @@ pub(crate) struct Identity {
     pub(crate) schema: Schema,
     pub(crate) id: [u64; 2],
     pub(crate) seeds: [u64; 4],
+    /// Keys are hashed as in format 1, in which the store or its source was created.
+    pub(crate) is_seahash: bool,
 }
 
 impl Identity {
     pub(crate) fn random(schema: Schema) -> Result<Self> {
-        Ok(Self { schema, id: sys::random()?, seeds: sys::random()? })
+        Ok(Self { schema, id: sys::random()?, seeds: sys::random()?, is_seahash: false })
     }
 
     /// What a new backup of this store is known by: the same seeds, and an id of its own.
@@ -124,7 +128,7 @@ impl Identity {
     pub(crate) fn stamp(&self, name: FileName) -> [u8; STAMP_LEN] {
         let Schema { kind, key_size, value_size } = self.schema;
         let form = u64::from(VERSION)
-            | (kind as u64) << 16
+            | u64::from(kind as u8 | if self.is_seahash { 0 } else { FOLDED }) << 16
             | (name.role as u64) << 24
             | u64::from(key_size) << 32
             | u64::from(value_size) << 48;
@@ -153,7 +157,8 @@ impl Identity {
             found: found.to_string(),
             supported,
         };
-        let (version, kind) = (form as u16, (form >> 16) as u8);
+        let (version, kind) = (form as u16, (form >> 16) as u8 & !FOLDED);
+        let is_seahash = (form >> 16) as u8 & FOLDED == 0;
         if !(1..=VERSION).contains(&version) {
             return Err(unsupported("format version", version.into(), format!("1 to {VERSION}")));
         }
@@ -164,7 +169,7 @@ impl Identity {
         let (key_size, value_size) = ((form >> 32) as u16, (form >> 48) as u16);
         let schema = Schema { kind, key_size, value_size };
         let version = if version == 1 { Version::One } else { Version::Two };
-        Ok((Self { schema, id: [id0, id1], seeds: [s0, s1, s2, s3] }, version))
+        Ok((Self { schema, id: [id0, id1], seeds: [s0, s1, s2, s3], is_seahash }, version))
     }
 
     /// Fails unless `file` is this store's file `name`, and returns its format.

@@ -62,7 +62,7 @@ mod tests {
     #[test]
     fn it_has_all_its_keys_and_few_others_until_it_is_full() {
         let hashes = |set: u64, count| {
-            let seeds = crate::trie::Seeds([1, 2, 3, 4]);
+            let seeds = crate::trie::Seeds::new([1, 2, 3, 4]);
             (0..count).map(move |key: u64| seeds.hash(&(set << 32 | key).to_le_bytes()))
         };
         let filter = Filter::new(20_000);

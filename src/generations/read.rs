@@ -4,7 +4,7 @@ use super::young::{Answer, Items, Mark, Young};
 use super::{Generations, Lineup};
 use crate::error::Result;
 use crate::lanes::Pages;
-use crate::trie::{FLIGHT, Geometry, Hash, MAX_ENTRY_SIZE};
+use crate::trie::{FLIGHT, Few, Geometry, Hash, MAX_ENTRY_SIZE};
 
 impl<P: Pages, G: Geometry> Generations<P, G> {
     /// As [`Trie::try_get`](crate::trie::Trie::try_get).
@@ -83,7 +83,7 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
     pub(crate) fn get_all<T>(
         &self,
         key: &[u8],
-        values: &mut Vec<T>,
+        values: &mut Few<T>,
         decode: impl Fn(&[u8]) -> T,
     ) -> Result<()> {
         if !self.lineup().has_young() {
@@ -171,6 +171,15 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
             }
         }
         Ok(())
+    }
+
+    /// Starts loading the leaves for one key.
+    #[inline]
+    pub(crate) fn start_loading(&self, hash: Hash) {
+        for young in self.young_in(self.lineup()) {
+            young.start_loading(hash);
+        }
+        self.old.start_loading(hash);
     }
 
     /// Starts loading what changes of up to [`FLIGHT`] keys will touch.

@@ -50,7 +50,7 @@ impl<P: Pages, G: Geometry> Generations<P, G> {
         jobs: &[(PageNo, Hash)],
         mut visit: impl FnMut(Hash, &[u8], &Items) -> Result<()>,
     ) -> Result<()> {
-        let (young, mut found) = (self.young(side), Vec::new());
+        let (young, mut found) = (self.young(side), smallvec::SmallVec::<[u8; 64]>::new());
         let geometry = young.geometry();
         let mut items = Items::new(geometry.value_size() - 1);
         for flight in jobs.chunks(FLIGHT) {

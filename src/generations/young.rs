@@ -34,13 +34,13 @@ pub(super) type Item<'a> = (&'a [u8], Mark);
 /// The entries of one key.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Items {
-    pub(super) bytes: Vec<u8>,
+    pub(super) bytes: smallvec::SmallVec<[u8; 48]>,
     size: usize,
 }
 
 impl Items {
     pub(super) fn new(value_size: usize) -> Self {
-        Self { bytes: Vec::new(), size: value_size + 1 }
+        Self { bytes: Default::default(), size: value_size + 1 }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -89,7 +89,9 @@ pub(super) enum Answer {
 type Buffer = arrayvec::ArrayVec<u8, MAX_ENTRY_SIZE>;
 
 fn encode<'a>((value, mark): Item, buffer: &'a mut Buffer) -> &'a [u8] {
-    buffer.extend(value.iter().copied().chain([mark as u8]));
+    // The geometry leaves room for both.
+    let _ = buffer.try_extend_from_slice(value);
+    buffer.push(mark as u8);
     buffer
 }
 

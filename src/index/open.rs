@@ -81,7 +81,9 @@ impl<G: Geometry> Engine<G> {
     pub(crate) fn backup(&self, dest: &Path) -> Result<Backup> {
         let geometry = self.geometry();
         let schema = Schema::sized(Kind::Index, geometry.key_size(), geometry.value_size());
-        let identity = Identity { schema, id: [0; 2], seeds: self.mapped.seeds().0 };
+        let seeds = self.mapped.seeds();
+        let identity =
+            Identity { schema, id: [0; 2], seeds: seeds.words, is_seahash: seeds.is_seahash };
         let options = self.options.clone().pending_limit(0);
         let intent = Intent::Backup(identity.for_backup()?);
         let copy = Self::open(intent.open_dir(dest)?, geometry, intent, &options)?;

@@ -24,9 +24,9 @@ mod write;
 mod young;
 
 pub(crate) use schedule::Owner;
-pub(crate) use typed::TypedTrie;
+pub(crate) use typed::{TypedTrie, seeds_of};
 pub use walk::TrieStats;
 
 pub(crate) use crate::trie::{
-    FLIGHT, Fixed, Geometry, MAX_ENTRY_SIZE, MAX_PAIR_SIZE, Reuse, Seeds, Sizes,
+    FLIGHT, Few, Fixed, Geometry, MAX_ENTRY_SIZE, MAX_PAIR_SIZE, Reuse, Seeds, Sizes,
 };

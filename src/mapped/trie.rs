@@ -132,6 +132,7 @@ impl MappedTrie {
     }
 
     /// Differs after each rebuild, and whenever the root has moved.
+    #[inline]
     pub(crate) fn era(&self) -> u64 {
         self.old().era().0
     }

@@ -10,7 +10,11 @@ use crate::folder::Folder;
 use crate::generations::Generations;
 use crate::lanes::Lanes;
 use crate::sys;
-use crate::trie::{FLIGHT, Geometry, Reuse, Seeds, Sizes};
+use crate::trie::{FLIGHT, Few, Geometry, Reuse, Seeds, Sizes};
+
+pub(crate) fn seeds_of(folder: &Folder) -> Seeds {
+    Seeds { words: folder.identity().seeds, is_seahash: folder.identity().is_seahash }
+}
 
 /// A [`MappedTrie`] with lookups and writes that are compiled for its sizes.
 #[derive(Debug)]
@@ -33,7 +37,7 @@ impl<G> Deref for TypedTrie<G> {
 impl<G: Geometry> TypedTrie<G> {
     pub(crate) fn in_memory(geometry: G) -> Result<Self> {
         let mapped =
-            MappedTrie::new(None, Sizes::of(geometry), Seeds(sys::random()?), Reuse::AtOnce);
+            MappedTrie::new(None, Sizes::of(geometry), Seeds::new(sys::random()?), Reuse::AtOnce);
         mapped.old().clear()?;
         mapped.finish_rebuild();
         Ok(Self::of(mapped, geometry))
@@ -41,7 +45,7 @@ impl<G: Geometry> TypedTrie<G> {
 
     /// Maps nothing yet: [`MappedTrie::open`] or a rebuild follows.
     pub(crate) fn new(folder: &Arc<Folder>, geometry: G, reuse: Reuse) -> Self {
-        let seeds = Seeds(folder.identity().seeds);
+        let seeds = seeds_of(folder);
         let mapped = MappedTrie::new(Some(folder), Sizes::of(geometry), seeds, reuse);
         Self::of(mapped, geometry)
     }
@@ -118,10 +122,19 @@ impl<G: Geometry> TypedTrie<G> {
     pub(crate) fn get_all<T>(
         &self,
         key: &[u8],
-        values: &mut Vec<T>,
+        values: &mut Few<T>,
         decode: impl Fn(&[u8]) -> T,
     ) -> Result<()> {
         self.read(|| self.typed.get_all(key, values, &decode))
+    }
+
+    /// Starts loading what a lookup or a change of `key` will touch.
+    #[inline]
+    pub(crate) fn start_loading(&self, key: &[u8]) {
+        self.try_read(|| {
+            self.typed.start_loading(self.typed.old().hash(key));
+            None
+        });
     }
 
     /// Starts loading what lookups or changes of up to [`FLIGHT`] keys will touch.

@@ -83,6 +83,36 @@ impl MappedTrie {
         })
     }
 
+    /// For keys and values of one word: each key once, with its value unless it has several, a leaf at a time.
+    #[cfg(feature = "stores")]
+    pub(crate) fn sole_words(&self) -> impl Iterator<Item = Result<Vec<(u64, Option<u64>)>>> {
+        const SLOTS: usize = 1024;
+        self.steps(false).flat_map(|Step { pairs, count, damage, .. }| {
+            // For each slot of a hash table, a place in `found` plus one.
+            let (mut found, mut places) = (Vec::with_capacity(count), [0_u16; SLOTS]);
+            let mut crowded = Vec::new();
+            for pair in pairs.as_chunks::<16>().0 {
+                let [key, value]: [u64; 2] = bytemuck::cast(*pair);
+                let place = &mut places[(key >> 32) as usize % SLOTS];
+                if *place == 0 && found.len() < usize::from(u16::MAX) {
+                    found.push((key, Some(value)));
+                    *place = found.len() as u16;
+                } else {
+                    crowded.push((key, value, usize::from(*place)));
+                }
+            }
+            let first_crowded = found.len();
+            for (key, value, place) in crowded {
+                let mut rivals = place.checked_sub(1).into_iter().chain(first_crowded..found.len());
+                match rivals.find(|at| found[*at].0 == key) {
+                    Some(at) => found[at].1 = None,
+                    None => found.push((key, Some(value))),
+                }
+            }
+            std::iter::once(Ok(found)).chain(damage.into_iter().map(Err))
+        })
+    }
+
     /// Each key and value as `decode` makes it of their bytes, and an error for each damaged place.
     pub(crate) fn iter<'a, T: 'a>(
         &'a self,

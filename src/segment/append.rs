@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::frame::{Head, Position, Record, Salt};
 use super::mark::Mark;
 use super::scan::Tail;
+use super::window::{self, Window};
 use crate::error::Result;
 use crate::folder::{FileName, Folder, STAMP_LEN};
 use crate::sys::File;
@@ -32,6 +33,7 @@ pub(crate) struct Appender {
     /// The remains of a failed write may reach up to here, and must go before anything follows.
     remains: Option<u64>,
     buffer: Vec<u8>,
+    window: Window,
 }
 
 /// A sync that can run while others append.
@@ -50,7 +52,18 @@ impl Syncing {
 impl Appender {
     fn new(file: File, salt: Salt, mark: Mark, reserved: Option<u64>) -> Self {
         let (file, end, buffer) = (Arc::new(file), mark.synced, Vec::new());
-        Self { file, salt, mark, synced: end, end, last: 0, reserved, remains: None, buffer }
+        Self {
+            file,
+            salt,
+            mark,
+            synced: end,
+            end,
+            last: 0,
+            reserved,
+            remains: None,
+            buffer,
+            window: Window::default(),
+        }
     }
 
     /// Creates an empty segment, durably.
@@ -130,11 +143,12 @@ impl Appender {
             let commit = index + 1 == records.len();
             let head = Head::new(self.salt, next.offset, next.count, record, commit);
             self.buffer.extend_from_slice(&head.encode());
+            self.buffer.extend_from_slice(record.prefix);
             if self.buffer.len() + record.payload.len() > BUFFER {
                 write(&self.buffer)?;
                 self.buffer.clear();
             }
-            if record.payload.len() > BUFFER {
+            if record.payload.len() >= BUFFER {
                 write(record.payload)?;
             } else {
                 self.buffer.extend_from_slice(record.payload);
@@ -142,7 +156,12 @@ impl Appender {
             self.buffer.extend_from_slice(&head.checksum(record));
             (last, next) = (head.offset, head.after());
         }
-        write(&self.buffer)?;
+        match self.reserved.filter(|_| next.offset - self.end.offset <= window::LONGEST_APPEND) {
+            Some(reserved) => {
+                self.window.write(&self.file, &self.buffer, self.end.offset, reserved)?
+            }
+            None => write(&self.buffer)?,
+        }
         (self.last, self.end) = (last, next);
         Ok(())
     }
@@ -187,6 +206,7 @@ impl Appender {
 
     /// The sync for all frames so far, unless they are durable. [`Self::finish_sync`] follows it.
     pub(crate) fn begin_sync(&mut self) -> Option<Syncing> {
+        self.window = Window::default();
         if self.synced.offset - self.mark.synced.offset >= MARK_LAG {
             // A mark that stays behind costs only time at the next recovery.
             let _ = self.write_mark(Mark { synced: self.synced, ..self.mark });

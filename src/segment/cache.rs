@@ -71,13 +71,21 @@ impl Segments {
         number: u64,
         mut read: impl FnMut(&Arc<Segment>) -> Result<T>,
     ) -> Result<T> {
-        if let Some(bucket) = &*self.buckets.of(number).load()
-            && let Ok(at) = bucket.binary_search_by_key(&number, |(number, _)| *number)
-            && let Ok(value) = read(&bucket[at].1)
-        {
-            return Ok(value);
+        match self.if_mapped(number, |segment| read(segment).ok()) {
+            Some(value) => Ok(value),
+            None => read(&self.load(number)?),
         }
-        read(&self.load(number)?)
+    }
+
+    #[inline(always)]
+    pub(crate) fn if_mapped<T>(
+        &self,
+        number: u64,
+        read: impl FnOnce(&Arc<Segment>) -> Option<T>,
+    ) -> Option<T> {
+        let bucket = self.buckets.of(number).load();
+        let bucket = bucket.as_deref()?;
+        read(&bucket[bucket.binary_search_by_key(&number, |(number, _)| *number).ok()?].1)
     }
 
     #[cold]

@@ -11,6 +11,8 @@
 //! that is merely quoted in a payload does not pass. Head and frame each end in a byte that is
 //! not zero, which tells them from space that was reserved and never written.
 
+use std::hash::Hasher;
+
 use twox_hash::XxHash3_64;
 
 use crate::folder::{FileName, Identity, checksum};
@@ -46,6 +48,8 @@ impl Salt {
 /// A payload on its way in. It is hashed here, so that this need not happen under a lock.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Record<'a> {
+    /// Comes before `payload`, as part of it.
+    pub(super) prefix: &'a [u8],
     pub(crate) payload: &'a [u8],
     pub(crate) lost: bool,
     hash: u64,
@@ -55,7 +59,20 @@ impl<'a> Record<'a> {
     /// The payload must be shorter than 4 GiB.
     #[inline]
     pub(crate) fn new(payload: &'a [u8]) -> Self {
-        Self { payload, lost: false, hash: XxHash3_64::oneshot(payload) }
+        Self { prefix: &[], payload, lost: false, hash: XxHash3_64::oneshot(payload) }
+    }
+
+    /// The same for a large payload in two parts, which need not be copied together.
+    #[cfg(feature = "stores")]
+    pub(crate) fn of_parts(prefix: &'a [u8], payload: &'a [u8]) -> Self {
+        let mut hasher = XxHash3_64::new();
+        hasher.write(prefix);
+        hasher.write(payload);
+        Self { prefix, payload, lost: false, hash: hasher.finish() }
+    }
+
+    fn len(&self) -> usize {
+        self.prefix.len() + self.payload.len()
     }
 
     pub(crate) fn lost() -> Self {
@@ -71,7 +88,7 @@ impl<'a> Record<'a> {
     }
 
     pub(crate) fn frame_len(&self) -> u64 {
-        Self::frame_len_of(self.payload.len() as u64)
+        Self::frame_len_of(self.len() as u64)
     }
 }
 
@@ -96,7 +113,7 @@ impl Head {
         commit: bool,
     ) -> Self {
         let flags = ALWAYS | if commit { COMMIT } else { 0 } | if record.lost { LOST } else { 0 };
-        Self::hashed(salt, offset, record.payload.len() as u32, ordinal, flags)
+        Self::hashed(salt, offset, record.len() as u32, ordinal, flags)
     }
 
     #[inline]

@@ -4,7 +4,7 @@
 //! stamp | mark | frame | frame | ... | reserved zeros
 //! ```
 //!
-//! Frames are written with system calls and read through a mapping. Only committed frames are
+//! Frames are written with system calls or through a `window`, and read through a mapping. Only committed frames are
 //! ever borrowed from a mapping, and those never change.
 
 mod append;
@@ -17,6 +17,7 @@ mod pool;
 mod scan;
 #[cfg(any(feature = "log", feature = "stores"))]
 mod value;
+mod window;
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -42,7 +43,10 @@ use crate::sys::{self, Access, Advice, File, Map};
 const RUN: u64 = 128 << 10;
 
 /// A segment, mapped for reading. It holds no descriptor.
+///
+/// It is aligned so that the count of its `Arc`, which every read changes, has a cache line to itself.
 #[derive(Debug)]
+#[repr(align(64))]
 pub(crate) struct Segment {
     map: Map,
     /// How much of the mapping the file is known to have.
@@ -63,6 +67,13 @@ pub(crate) struct Segment {
 
 impl Paged for Segment {
     fn follow(&self, plan: Plan) {
+        // As for the lanes. A segment that still grows would be written back in huge pages too.
+        if self.mark.sealed && self.map.len() >= 2 << 20 {
+            self.map.advise(
+                if plan.segments_fit { Advice::Huge } else { Advice::Small },
+                0..self.map.len(),
+            );
+        }
         if self.is_random.swap(!plan.segments_fit, Ordering::Relaxed) == plan.segments_fit {
             self.map.advise(
                 if plan.segments_fit { Advice::Normal } else { Advice::Random },
@@ -151,7 +162,7 @@ impl Segment {
 
     /// Stands in for the system's read-ahead, where that is off.
     #[cold]
-    fn fetch(&self, range: Range<u64>) {
+    pub(crate) fn fetch(&self, range: Range<u64>) {
         if self.is_random.load(Ordering::Relaxed) {
             let end = range.end.min(self.len());
             for start in (range.start..end).step_by(RUN as usize) {
@@ -213,7 +224,7 @@ impl Segment {
     }
 
     /// The committed frame at `offset`, checked.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn frame(&self, offset: u64) -> Result<(Head, &[u8])> {
         self.prefetch_frame(offset);
         let head = self.head(offset).filter(|head| head.end() <= self.len());

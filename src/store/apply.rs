@@ -3,7 +3,8 @@
 
 use std::collections::BTreeMap;
 
-use super::keys::Phase;
+use super::key::Key;
+use super::keys::{Lookup, Phase};
 use super::location::Location;
 use super::table::{Row, Table, for_rows};
 use super::view::View;
@@ -14,9 +15,24 @@ use crate::mapped::FLIGHT;
 pub(super) type Dead = BTreeMap<u32, u64>;
 
 /// Makes one record count, at once. Returns the segment and the weight of the value before it.
-pub(super) fn apply_one(view: &View, location: Location, row: Row) -> Result<Option<(u32, u64)>> {
+/// Its `key` is read if it is needed and not given.
+#[inline]
+pub(super) fn apply_one(
+    view: &View,
+    location: Location,
+    row: Row,
+    key: Option<Key>,
+) -> Result<Option<(u32, u64)>> {
     let keys = view.keys();
-    let old = view.same_key(location, keys.all(row.fingerprint)?.into_iter())?;
+    let search = || view.same_key(location, keys.all(row.fingerprint)?.into_iter());
+    let old = match (keys.first(row.fingerprint), key) {
+        (Lookup::Absent, _) => None,
+        (Lookup::At(old), Some(key)) => match view.weight_if_of(old, key) {
+            Some(weight) => Some((old, weight)),
+            None => search()?,
+        },
+        _ => search()?,
+    };
     keys.replace(row.fingerprint, old.map(|(old, _)| old), row.is_put().then_some(location))?;
     Ok(old.map(|(old, weight)| (old.segment, weight)))
 }

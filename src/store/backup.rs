@@ -64,8 +64,8 @@ pub(super) fn update(source: Source, writer: Option<&Writer>, copy: &Writer) -> 
             segments => break (manifest, segments?),
         }
     };
-    // A writer in another process may have trained it for records that were just copied.
-    manifest.dictionary = source.manifest()?.dictionary;
+    // A writer in another process may have trained them for records that were just copied.
+    manifest.dictionaries = source.manifest()?.dictionaries;
     manifest.summary.next_id = source.listed_next_id(&manifest, None)?;
     mirror(copy, &manifest, &segments, imports.drafts)?;
     Ok(imports.bytes)

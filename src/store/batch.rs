@@ -109,7 +109,12 @@ impl<'a> WriteBatch<'a> {
         if buffer.put_bytes() > 0 {
             self.writer.reserve.admit_to_batch(buffer.put_bytes(), *put_bytes, *count)?;
         }
-        spill.append(&self.writer.catalog, buffer, self.writer.reserve.segment_size())?;
+        spill.append(
+            &self.writer.catalog,
+            buffer,
+            self.writer.view.symbols(),
+            self.writer.reserve.segment_size(),
+        )?;
         (*count, *put_bytes) = (*count + buffer.count(), *put_bytes + buffer.put_bytes());
         buffer.clear();
         Ok(())

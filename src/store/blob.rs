@@ -6,10 +6,10 @@
 
 use std::sync::Arc;
 
-use super::codec::compress;
+use super::codec::{Dictionaries, compress};
 use super::files::Drafts;
 use super::key::Key;
-use super::record::{BlobRef, Body, Form};
+use super::record::{BlobRef, Body, Bytes, Form};
 use super::stored::inline_value;
 use crate::error::{Flaw, Result};
 use crate::folder::{Folder, Role};
@@ -26,7 +26,8 @@ pub(super) struct BlobWriter {
     piece_len: usize,
     offsets: Vec<u64>,
     value_len: u64,
-    payload: Vec<u8>,
+    /// How many pieces in a row have not shrunk.
+    failures: u64,
 }
 
 impl BlobWriter {
@@ -38,8 +39,8 @@ impl BlobWriter {
     ) -> Result<Self> {
         let ([number], piece_len) = (sys::random()?, longest_piece.min(PIECE));
         let appender = drafts.create(Role::Blob.file(number), piece_len as u64)?;
-        let (offsets, payload) = (Vec::new(), Vec::new());
-        Ok(Self { appender, number, compression, piece_len, offsets, value_len: 0, payload })
+        let offsets = Vec::new();
+        Ok(Self { appender, number, compression, piece_len, offsets, value_len: 0, failures: 0 })
     }
 
     pub(super) fn piece_len(&self) -> usize {
@@ -56,7 +57,14 @@ impl BlobWriter {
         piece: &[u8],
         admit: impl FnOnce(u64) -> Result<()>,
     ) -> Result<()> {
-        let body = compress(piece, self.compression, None);
+        // To try costs as much as to write, so in a long stretch that does not shrink, most are not tried.
+        let tries = self.failures < 4 || self.failures.is_multiple_of(8);
+        let body = compress(
+            piece,
+            if tries { self.compression } else { Compression::None },
+            Dictionaries::NONE,
+        );
+        self.failures = if body.form == Form::Plain { self.failures + 1 } else { 0 };
         admit(body.bytes.len() as u64)?;
         self.offsets.push(self.appender.end().offset);
         self.append(&body)?;
@@ -65,9 +73,9 @@ impl BlobWriter {
     }
 
     fn append(&mut self, body: &Body) -> Result<()> {
-        self.payload.clear();
-        body.write(Key::plain(&[]), &mut self.payload);
-        self.appender.append(&[Record::new(&self.payload)])
+        let mut prefix = Bytes::new();
+        Body::new(body.form, &[]).write(Key::plain(&[]), &mut prefix);
+        self.appender.append(&[Record::of_parts(&prefix, &body.bytes)])
     }
 
     /// Makes the blob durable, as it must be before any record can speak of it.
@@ -109,7 +117,7 @@ impl Blob {
         let offset = bytemuck::pod_read_unaligned(&self.offsets[index as usize * 8..][..8]);
         let damage = || segment.damage(offset, Flaw::Record);
         let (_, body) = Body::parse(segment.frame(offset)?.1).ok_or_else(damage)?;
-        let piece = inline_value(segment, offset, &body, None)?;
+        let piece = inline_value(segment, offset, &body, Dictionaries::NONE)?;
         let whole = piece.len() as u64 == piece_len.min(self.len - start);
         if whole { Ok((start, piece)) } else { Err(damage()) }
     }

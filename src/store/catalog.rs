@@ -8,7 +8,9 @@ use parking_lot::Mutex;
 
 use super::current::{self, CURRENT, Content, End, SPARE};
 use super::expiry::Deadline;
-use super::manifest::{Base, Edit, LastSegment, Listed, Manifest, SegmentId, Summary, Usages};
+use super::manifest::{
+    Base, Edit, LastSegment, Listed, Manifest, SegmentId, StoredDictionaries, Summary, Usages,
+};
 use super::table::Row;
 use super::usage::{Place, Totals, Usage};
 use crate::error::{Error, Result};
@@ -50,6 +52,12 @@ impl State {
             Some(usage) => self.usages.insert(number, usage),
             None => self.usages.remove(&number),
         };
+        self.note_usage(number, old, new);
+    }
+
+    /// Brings all that is derived from a segment's usage up to date.
+    #[inline]
+    fn note_usage(&mut self, number: u32, old: Option<Usage>, new: Option<Usage>) {
         match (old.is_some_and(|it| it.garbage() > 0), new.is_some_and(|it| it.garbage() > 0)) {
             (false, true) => _ = self.with_garbage.insert(number),
             (true, false) => _ = self.with_garbage.remove(&number),
@@ -63,10 +71,14 @@ impl State {
     }
 
     fn change_usage(&mut self, number: u32, change: impl FnOnce(&mut Usage)) {
-        if let Some(mut usage) = self.usages.get(&number).copied() {
-            change(&mut usage);
-            self.set_usage(number, Some(usage));
-            self.unsaved.insert(number);
+        if let Some(usage) = self.usages.get_mut(&number) {
+            let old = *usage;
+            change(usage);
+            let new = *usage;
+            self.note_usage(number, Some(old), Some(new));
+            if !self.unsaved.contains(&number) {
+                self.unsaved.insert(number);
+            }
         }
     }
 
@@ -76,7 +88,12 @@ impl State {
         manifest.apply(edit);
         usages.extend(edit.listed.iter().map(|it| (it.id.number, it.usage)));
         let listed = manifest.listed(&usages).collect();
-        Edit { summary: edit.summary, removed: Vec::new(), listed, dictionary: manifest.dictionary }
+        Edit {
+            summary: edit.summary,
+            removed: Vec::new(),
+            listed,
+            dictionaries: manifest.dictionaries,
+        }
     }
 }
 
@@ -294,15 +311,15 @@ impl Catalog {
         summary.purges = summary.purges.wrapping_add(1);
     }
 
-    /// The whole manifest, with the counts as they are now and without the dictionary.
+    /// The whole manifest, with the counts as they are now and without the dictionaries.
     pub(super) fn snapshot(&self) -> Edit {
         let state = self.state.lock();
         let listed = state.manifest.listed(&state.usages).collect();
         Edit { summary: state.summary, listed, ..Edit::default() }
     }
 
-    pub(super) fn set_dictionary(&self, dictionary: &[u8]) -> Result<()> {
-        self.commit(|_, edit| edit.dictionary = dictionary.into())
+    pub(super) fn add_dictionaries(&self, new: &StoredDictionaries) -> Result<()> {
+        self.commit(|_, edit| edit.dictionaries = new.clone())
     }
 
     /// Lists segments with new writes after all others.
@@ -352,7 +369,7 @@ impl Catalog {
     }
 
     /// Lists `segments`, which are sealed, and no others. A backup gets its `source`'s ids and
-    /// dictionary too.
+    /// dictionaries too.
     pub(super) fn reset(&self, segments: &[Listed], source: Option<&Manifest>) -> Result<()> {
         self.commit(|state, edit| {
             let kept: BTreeSet<_> = segments.iter().map(|it| it.id.number).collect();
@@ -374,8 +391,8 @@ impl Catalog {
             if let Some(source) = source {
                 edit.summary.next_id = edit.summary.next_id.max(source.summary.next_id);
                 edit.summary.base = Some(Base::of(segments.iter().map(|it| it.id)));
-                if source.dictionary != state.manifest.dictionary {
-                    edit.dictionary.clone_from(&source.dictionary);
+                if source.dictionaries != state.manifest.dictionaries {
+                    edit.dictionaries.clone_from(&source.dictionaries);
                 }
             }
         })

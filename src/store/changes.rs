@@ -2,43 +2,45 @@
 
 use super::key::{Key, Space};
 use super::keys::Keys;
-use super::location::Location;
-use super::record::{Body, Form};
-use super::table::{Row, skip};
+use super::location::{Fingerprint, Location};
+use super::record::{Body, Bytes, Form};
+use super::symbols::Symbols;
+use super::table::{Row, Rows, skip};
 use crate::error::Result;
+use crate::mapped::Few;
 use crate::segment::{Appender, Position, Record};
 
 /// Records on their way to a segment.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Changes {
-    payloads: Vec<u8>,
-    rows: Vec<u8>,
+    payloads: Bytes,
+    rows: Rows,
     count: u64,
     /// The disk space of the caller's records that are not tombstones, with their blobs.
     put_bytes: u64,
     /// The space of the last record, and whether any had another.
     space: Space,
     is_mixed: bool,
+    needs_symbols: bool,
 }
 
 impl Changes {
     pub(super) fn push(&mut self, keys: &Keys, key: Key, body: &Body) {
+        self.push_known(keys.fingerprint(key), key, body);
+    }
+
+    #[inline]
+    pub(super) fn push_known(&mut self, fingerprint: Fingerprint, key: Key, body: &Body) {
         let start = self.payloads.len();
         body.write(key, &mut self.payloads);
         let frame_len = Record::frame_len_of((self.payloads.len() - start) as u64);
-        let row = Row::new(keys.fingerprint(key), body, frame_len);
+        let row = Row::new(fingerprint, body, frame_len);
         row.write(&mut self.rows);
         self.put_bytes += if row.is_put() && key.space != Space::OWN { row.weight() } else { 0 };
         self.is_mixed |= !self.are_all_in(key.space);
         self.space = key.space;
+        self.needs_symbols |= body.form == Form::Symbols;
         self.count += 1;
-    }
-
-    pub(super) fn one(keys: &Keys, key: Key, body: &Body) -> Self {
-        let payloads = Vec::with_capacity(key.bytes.len() + body.bytes.len() + 4);
-        let mut changes = Self { payloads, rows: Vec::with_capacity(28), ..Self::default() };
-        changes.push(keys, key, body);
-        changes
     }
 
     pub(super) fn absorb(&mut self, other: &Self) {
@@ -48,6 +50,7 @@ impl Changes {
             self.is_mixed |= other.is_mixed || !self.are_all_in(other.space);
             self.space = other.space;
         }
+        self.needs_symbols |= other.needs_symbols;
         self.count += other.count;
         self.put_bytes += other.put_bytes;
     }
@@ -55,7 +58,7 @@ impl Changes {
     pub(super) fn clear(&mut self) {
         self.payloads.clear();
         self.rows.clear();
-        (self.count, self.put_bytes, self.is_mixed) = (0, 0, false);
+        (self.count, self.put_bytes, self.is_mixed, self.needs_symbols) = (0, 0, false, false);
     }
 
     pub(super) fn rows(&self) -> &[u8] {
@@ -90,7 +93,7 @@ impl Changes {
         self.payloads().filter_map(Body::parse)
     }
 
-    fn records(&self) -> Vec<Record<'_>> {
+    fn records(&self) -> Few<Record<'_>> {
         self.payloads().map(Record::new).collect()
     }
 }
@@ -100,16 +103,29 @@ impl Changes {
 pub(super) struct SegmentWriter {
     number: u32,
     pub(super) appender: Appender,
-    rows: Vec<u8>,
+    rows: Rows,
+    /// It has written a copy of the store's symbols.
+    has_symbols: bool,
 }
 
 impl SegmentWriter {
     pub(super) fn new(number: u32, appender: Appender) -> Self {
-        Self { number, appender, rows: Vec::new() }
+        Self { number, appender, rows: Rows::new(), has_symbols: false }
     }
 
     /// Appends `changes` as one batch, and returns the place of the first.
-    pub(super) fn append(&mut self, changes: &Changes) -> Result<Location> {
+    ///
+    /// A segment has a copy of the `symbols` that it needs, so that a repair can do without `CURRENT`.
+    #[inline]
+    pub(super) fn append(
+        &mut self,
+        changes: &Changes,
+        symbols: Option<&Symbols>,
+    ) -> Result<Location> {
+        if let Some(symbols) = symbols.filter(|_| changes.needs_symbols && !self.has_symbols) {
+            self.append_table(&[], symbols.stored())?;
+            self.has_symbols = true;
+        }
         let start = Location::new(self.number.into(), self.appender.end().offset);
         self.appender.append(&changes.records())?;
         self.rows.extend_from_slice(&changes.rows);
@@ -124,20 +140,31 @@ impl SegmentWriter {
     pub(super) fn roll_back(&mut self, (end, rows): (Position, usize)) {
         self.appender.roll_back(end);
         self.rows.truncate(rows);
+        self.has_symbols = false;
     }
 
     /// Adds the rows of the frames that the segment had when this writer took it over.
     pub(super) fn prepend_rows(&mut self, rows: &[u8]) {
-        self.rows.splice(..0, rows.iter().copied());
+        self.rows.insert_from_slice(0, rows);
     }
 
-    pub(super) fn seal(&mut self, next_id: u64) -> Result<()> {
-        let mut payload = Vec::with_capacity(self.rows.len() + 10);
-        Body::new(Form::Table, &self.rows).write(Key::plain(&next_id.to_le_bytes()), &mut payload);
+    fn append_table(&mut self, key: &[u8], bytes: &[u8]) -> Result<()> {
+        let mut payload = Bytes::with_capacity(bytes.len() + 10);
+        Body::new(Form::Table, bytes).write(Key::plain(key), &mut payload);
         let table = Record::new(&payload);
         self.appender.append(&[table])?;
-        // Should the seal fail, more records may follow.
         skip(table.frame_len(), &mut self.rows);
+        Ok(())
+    }
+
+    /// Should it fail, more records may follow.
+    pub(super) fn seal(&mut self, next_id: u64) -> Result<()> {
+        self.append_table(&next_id.to_le_bytes(), &self.rows.clone())?;
         self.appender.seal(true)
     }
+}
+
+/// The store's symbols, if `payload` is a copy of them.
+pub(super) fn symbols_in(payload: &[u8]) -> Option<&[u8]> {
+    payload.strip_prefix(&[Form::Table as u8, 0])
 }

@@ -3,16 +3,32 @@
 use std::cell::Cell;
 
 use super::record::{Body, Form, put_varint, take_varint};
+use super::symbols::{self, Symbols};
 use crate::options::Compression;
 
 /// Below this size LZ4 gains nothing.
 const SHORTEST_FOR_LZ4: usize = 48;
+/// Below this size not even a dictionary does.
+pub(super) const SHORTEST: usize = 16;
+/// Up to this size, LZ4 is not tried on a value that the symbols have shrunk.
+const LONGEST_FOR_SYMBOLS_ALONE: usize = 256;
+
+/// What a store has learnt from its small values.
+#[derive(Clone, Copy)]
+pub(super) struct Dictionaries<'a> {
+    pub(super) symbols: Option<&'a Symbols>,
+    pub(super) zstd: Option<&'a Dictionary>,
+}
+
+impl Dictionaries<'_> {
+    pub(super) const NONE: Self = Self { symbols: None, zstd: None };
+}
 
 /// `value` as `compression` makes it, or as it is if that does not pay.
 pub(super) fn compress<'a>(
     value: &'a [u8],
     compression: Compression,
-    dictionary: Option<&Dictionary>,
+    dictionaries: Dictionaries,
 ) -> Body<'a> {
     // Trying costs more than storing a small value. So a thread whose small values have long not
     // shrunk tries only every sixteenth, until one does.
@@ -20,19 +36,38 @@ pub(super) fn compress<'a>(
     let failures = FAILURES.get();
     let worth_trying = value.len() > 1024 || failures < 64 || failures.is_multiple_of(16);
     let shrunk = match compression {
-        Compression::Lz4 if worth_trying && value.len() >= SHORTEST_FOR_LZ4 => {
-            with_length(value, Form::Lz4, |out| lz4_flex::compress_into(value, out).ok())
-        }
+        Compression::Lz4 if worth_trying => with_symbols_or_lz4(value, dictionaries.symbols),
         #[cfg(feature = "zstd")]
-        Compression::Zstd { level } if worth_trying && value.len() >= 16 => {
+        Compression::Zstd { level } if worth_trying && value.len() >= SHORTEST => {
+            let dictionary = dictionaries.zstd;
             let form = dictionary.map_or(Form::Zstd, |_| Form::ZstdWithDictionary);
             with_length(value, form, |out| zstd_impl::compress(value, out, level, dictionary))
         }
         _ => None,
     };
-    let _ = dictionary;
     FAILURES.set(if shrunk.is_some() { 0 } else { failures.wrapping_add(1) });
     shrunk.unwrap_or(Body::new(Form::Plain, value))
+}
+
+fn pays(value: &[u8], shrunk: &[u8]) -> bool {
+    shrunk.len() <= value.len() - value.len() / 8
+}
+
+fn with_symbols_or_lz4(value: &[u8], symbols: Option<&Symbols>) -> Option<Body<'static>> {
+    let mut best = None;
+    if let Some(symbols) = symbols.filter(|_| (SHORTEST..=symbols::LONGEST).contains(&value.len()))
+    {
+        let mut bytes = Vec::with_capacity(value.len());
+        put_varint(value.len() as u64, &mut bytes);
+        symbols.compress(value, &mut bytes);
+        best = pays(value, &bytes).then(|| Body::owned(Form::Symbols, bytes));
+    }
+    if value.len() < SHORTEST_FOR_LZ4 || best.is_some() && value.len() <= LONGEST_FOR_SYMBOLS_ALONE
+    {
+        return best;
+    }
+    let lz4 = with_length(value, Form::Lz4, |out| lz4_flex::compress_into(value, out).ok());
+    lz4.into_iter().chain(best).min_by_key(|body| body.bytes.len())
 }
 
 fn with_length(
@@ -47,22 +82,26 @@ fn with_length(
     bytes.resize(start + room, 0);
     let len = start + compress(&mut bytes[start..])?;
     bytes.truncate(len);
-    (len <= value.len() - value.len() / 8).then(|| Body::owned(form, bytes))
+    pays(value, &bytes).then(|| Body::owned(form, bytes))
 }
 
 /// The value in a compressed body, unless it is not what it claims to be.
-pub(super) fn decompress(body: &Body, dictionary: Option<&Dictionary>) -> Option<Vec<u8>> {
+pub(super) fn decompress(body: &Body, dictionaries: Dictionaries) -> Option<Vec<u8>> {
     let (len, bytes) = take_varint(&body.bytes)?;
+    if body.form == Form::Symbols {
+        return dictionaries.symbols?.decompress(bytes, len);
+    }
     let mut value = vec![0; len];
     let found = match body.form {
         Form::Lz4 => lz4_flex::decompress_into(bytes, &mut value).ok(),
         #[cfg(feature = "zstd")]
         Form::Zstd => zstd_impl::decompress(bytes, &mut value, None),
         #[cfg(feature = "zstd")]
-        Form::ZstdWithDictionary => zstd_impl::decompress(bytes, &mut value, Some(dictionary?)),
+        Form::ZstdWithDictionary => {
+            zstd_impl::decompress(bytes, &mut value, Some(dictionaries.zstd?))
+        }
         _ => None,
     };
-    let _ = dictionary;
     (found == Some(len)).then_some(value)
 }
 
@@ -73,22 +112,6 @@ pub(super) enum Dictionary {}
 
 #[cfg(feature = "zstd")]
 pub(super) use zstd_impl::Dictionary;
-
-/// Gathers small values to train a dictionary on.
-#[derive(Debug, Default)]
-pub(super) struct Trainer(#[cfg(feature = "zstd")] parking_lot::Mutex<zstd_impl::Samples>);
-
-impl Trainer {
-    /// Returns a dictionary at most once, when it has been shown enough.
-    pub(super) fn add(&self, value: &[u8], compression: Compression) -> Option<Vec<u8>> {
-        #[cfg(feature = "zstd")]
-        if let Compression::Zstd { .. } = compression {
-            return self.0.try_lock()?.add(value);
-        }
-        let _ = (value, compression);
-        None
-    }
-}
 
 #[cfg(feature = "zstd")]
 mod zstd_impl {
@@ -112,26 +135,6 @@ mod zstd_impl {
     impl std::fmt::Debug for Dictionary {
         fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
             f.write_str("Dictionary")
-        }
-    }
-
-    /// Small values, gathered to train a dictionary on.
-    #[derive(Debug, Default)]
-    pub(in crate::store) struct Samples {
-        bytes: Vec<u8>,
-        lens: Vec<usize>,
-        used: bool,
-    }
-
-    impl Samples {
-        /// Takes `value` if it is small. Returns a dictionary at most once, when there are enough.
-        pub(in crate::store) fn add(&mut self, value: &[u8]) -> Option<Vec<u8>> {
-            (!self.used && (16..=4096).contains(&value.len())).then_some(())?;
-            self.bytes.extend_from_slice(value);
-            self.lens.push(value.len());
-            (self.bytes.len() >= 256 << 10).then_some(())?;
-            let samples = std::mem::replace(self, Self { used: true, ..Self::default() });
-            zstd::dict::from_continuous(&samples.bytes, &samples.lens, 16 << 10).ok()
         }
     }
 

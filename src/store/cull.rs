@@ -37,7 +37,7 @@ impl Rewriter {
         let segment = Arc::new(Segment::open(folder, id.name())?.sequential());
         let end = open_end.unwrap_or(segment.mark.synced);
         let table = Table::of(&segment, end, folder, &mut Report::default())?;
-        let counts = |at: Location, row: Row| Ok(keys.all(row.fingerprint)?.contains(&at));
+        let counts = |at: Location, row: Row| keys.has(row.fingerprint, at);
         let tags: Option<BTreeSet<_>> =
             spaces.and_then(|it| it.iter().copied().map(Tag::of).collect());
         let may_go = |row: &Row| {

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use super::blob::BlobWriter;
 use super::cache::Cache;
 use super::catalog::Catalog;
-use super::codec::{Trainer, compress};
+use super::codec::compress;
 use super::files::Drafts;
 use super::record::{Body, Form};
 use super::reserve::Reserve;
+use super::trainer::Trainer;
 use super::view::View;
 use crate::error::{Error, Result};
 use crate::options::{Compression, Options};
@@ -44,7 +45,7 @@ impl Encoder {
             reserve: reserve.clone(),
             compression: options.compression,
             blob_size: 1 << (options.segment_size / 4).min(1 << 20).ilog2(),
-            trainer: Trainer::default(),
+            trainer: Trainer::new(options.compression, options.segment_size),
             cache,
         }
     }
@@ -119,14 +120,12 @@ impl Encoder {
             self.write_blob(&mut blob, value, drafts)?;
             return blob.finish(self.view.folder());
         }
-        if self.view.dictionary()?.is_none()
-            && let Some(trained) = self.trainer.add(value, self.compression)
-        {
+        if let Some(trained) = self.trainer.add(value, self.view.dictionaries()) {
             // It is durable before any record that needs it.
-            self.catalog.set_dictionary(&trained)?;
-            self.view.use_dictionary(&trained);
+            self.catalog.add_dictionaries(&trained)?;
+            self.view.use_dictionaries(&trained);
         }
-        let body = compress(value, self.compression, self.view.dictionary()?);
+        let body = compress(value, self.compression, self.view.dictionaries());
         self.make_room(body.bytes.len() as u64 + OVERHEAD, drafts).map(|()| body)
     }
 

@@ -218,13 +218,12 @@ impl<'a> HeadGuard<'a> {
         }
         let active = self.active_for(changes.len())?;
         let before = active.writer.mark();
-        let start = active.writer.append(changes)?;
+        let start = active.writer.append(changes, view.symbols())?;
         view.keys().set_applying(active.end());
         let rows = || Row::all(changes.rows());
         let counted = match rows().next().filter(|_| changes.count() == 1) {
-            Some(row) => {
-                apply_one(view, start, row).map(|dead| catalog.count(start.segment, rows(), dead))
-            }
+            Some(row) => apply_one(view, start, row, changes.parsed().next().map(|(key, _)| key))
+                .map(|dead| catalog.count(start.segment, rows(), dead)),
             None => {
                 let table = Table {
                     start,
@@ -262,7 +261,7 @@ impl<'a> HeadGuard<'a> {
         while let Some((key, body)) = records.next() {
             part.push(view.keys(), key, &body);
             if part.len() >= reserve.segment_size() / 4 || records.peek().is_none() {
-                spill.append(catalog, &part, reserve.segment_size())?;
+                spill.append(catalog, &part, view.symbols(), reserve.segment_size())?;
                 part.clear();
             }
         }

@@ -14,9 +14,10 @@ use super::key::Key;
 use super::location::{Fingerprint, Location};
 use super::notes::{Entries, OpenNotes, Turn};
 use super::registry::Stamp;
+use super::scan::Sighting;
 use crate::error::{Error, Result};
 use crate::folder::{Folder, State};
-use crate::mapped::{Fixed, Owner, Reuse, TrieStats, TypedTrie};
+use crate::mapped::{Few, Fixed, Owner, Reuse, TrieStats, TypedTrie};
 use crate::report::Report;
 
 /// The words that are shared with readers.
@@ -28,16 +29,17 @@ enum Word {
     Batch,
     /// The number of keys in the unnamed keyspace before it.
     Len,
-    /// The end of the segment that is being appended to.
-    Tail,
-    /// The end of the append that is being applied, or zero.
-    Applying,
     /// Changes when segments have become obsolete.
-    Removals,
+    Removals = 5,
     /// The registry's [`Stamp`].
     Stamp,
     /// If there is a registry, the number of entries that are not of the unnamed keyspace.
     Others,
+    /// The end of the segment that is being appended to. Each write changes this and the next, so they
+    /// are not in a cache line that lookups need.
+    Tail = 13,
+    /// The end of the append that is being applied, or zero.
+    Applying,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -204,8 +206,13 @@ impl Keys {
     }
 
     /// Each fingerprint once, in no useful order.
-    pub(super) fn fingerprints(&self) -> impl Iterator<Item = Result<Fingerprint>> {
-        self.trie.keys_as(|key| Fingerprint(bytemuck::pod_read_unaligned(key)))
+    pub(super) fn sightings(&self) -> impl Iterator<Item = Result<Few<Sighting>>> {
+        let typed = |(key, word): (u64, Option<u64>)| {
+            (Fingerprint(key.to_le_bytes()), word.map(Location::from_word))
+        };
+        self.trie
+            .sole_words()
+            .map(move |found| Ok(Few::from_vec(found?.into_iter().map(typed).collect())))
     }
 
     /// All entries, in no useful order.
@@ -219,6 +226,12 @@ impl Keys {
     /// Starts loading what changes under a few fingerprints will touch.
     pub(super) fn prefetch(&self, fingerprints: impl Iterator<Item = Fingerprint>) {
         self.trie.prefetch(fingerprints.map(|fingerprint| fingerprint.0));
+    }
+
+    /// The same for one.
+    #[inline]
+    pub(super) fn start_loading(&self, fingerprint: Fingerprint) {
+        self.trie.start_loading(&fingerprint.0);
     }
 
     #[inline(always)]
@@ -246,10 +259,21 @@ impl Keys {
         }
     }
 
+    #[inline]
+    pub(super) fn is_first(&self, fingerprint: Fingerprint, location: Location) -> bool {
+        matches!(self.first(fingerprint), Lookup::At(first) if first == location)
+    }
+
+    /// Whether there is such an entry, hidden or not.
+    #[inline]
+    pub(super) fn has(&self, fingerprint: Fingerprint, location: Location) -> Result<bool> {
+        Ok(self.is_first(fingerprint, location) || self.all(fingerprint)?.contains(&location))
+    }
+
     /// All entries, hidden or not.
-    pub(super) fn all(&self, fingerprint: Fingerprint) -> Result<Vec<Location>> {
+    pub(super) fn all(&self, fingerprint: Fingerprint) -> Result<Few<Location>> {
         let decode = |word: &[u8]| Location::from_word(bytemuck::pod_read_unaligned(word));
-        let mut all = Vec::new();
+        let mut all = Few::new();
         if self.trie.try_get(&fingerprint.0, &mut [0; 8]) != Some(false) {
             self.trie.get_all(&fingerprint.0, &mut all, decode)?;
         }
@@ -257,7 +281,7 @@ impl Keys {
     }
 
     /// The records that a reader may see. Of those with one key, the first counts.
-    pub(super) fn visible(&self, fingerprint: Fingerprint) -> Result<Vec<Location>> {
+    pub(super) fn visible(&self, fingerprint: Fingerprint) -> Result<Few<Location>> {
         loop {
             let (turn, start) =
                 (self.load(Word::Turn), Location::from_word(self.load(Word::Batch)));
@@ -309,6 +333,7 @@ impl Keys {
         self.store(Word::Turn, (self.load(Word::Turn) | 3).wrapping_add(1) | phase as u64);
     }
 
+    #[inline]
     pub(super) fn is_at_rest(&self) -> bool {
         self.load(Word::Turn).is_multiple_of(4)
     }
@@ -351,6 +376,7 @@ impl Keys {
         }
     }
 
+    #[inline]
     pub(super) fn tail(&self) -> Location {
         Location::from_word(self.load(Word::Tail))
     }
@@ -360,6 +386,7 @@ impl Keys {
         self.store(Word::Applying, end.word());
     }
 
+    #[inline]
     pub(super) fn applying(&self) -> Option<Location> {
         Some(self.load(Word::Applying)).filter(|word| *word != 0).map(Location::from_word)
     }
@@ -379,6 +406,7 @@ impl Keys {
     }
 
     /// Something that every write changes, unless one is under way.
+    #[inline]
     pub(super) fn version(&self) -> Option<impl PartialEq + use<>> {
         // In this order, or a write that ended in between would show in neither.
         let is_idle = self.is_at_rest() && self.applying().is_none();
@@ -388,7 +416,7 @@ impl Keys {
 }
 
 impl Entries for Keys {
-    fn of(&self, fingerprint: Fingerprint) -> Result<Vec<Location>> {
+    fn of(&self, fingerprint: Fingerprint) -> Result<Few<Location>> {
         self.all(fingerprint)
     }
 

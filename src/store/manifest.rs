@@ -92,6 +92,13 @@ impl Summary {
     }
 }
 
+/// What a store has learnt from its small values, to compress them. Each is empty until then.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct StoredDictionaries {
+    pub(super) symbols: Vec<u8>,
+    pub(super) zstd: Vec<u8>,
+}
+
 /// A change of the manifest. The whole of one is the change from none.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Edit {
@@ -99,8 +106,8 @@ pub(super) struct Edit {
     pub(super) removed: Vec<u32>,
     /// Segments that are new, or have another place or usage.
     pub(super) listed: Vec<Listed>,
-    /// Empty unless it changes.
-    pub(super) dictionary: Vec<u8>,
+    /// Each is empty unless it changes.
+    pub(super) dictionaries: StoredDictionaries,
 }
 
 impl Edit {
@@ -143,7 +150,9 @@ impl Edit {
             words.extend([place.0, usage.first_death.map_or(u64::MAX, |place| place.0)]);
             words.push(usage.first_expiry.map_or(0, Deadline::word));
         }
-        [bytemuck::cast_slice(&words), &self.dictionary[..]].concat()
+        let StoredDictionaries { symbols, zstd } = &self.dictionaries;
+        words.push(symbols.len() as u64);
+        [bytemuck::cast_slice(&words), &symbols[..], zstd].concat()
     }
 
     pub(super) fn decode(mut bytes: &[u8], version: Version) -> Option<Self> {
@@ -177,7 +186,12 @@ impl Edit {
             edit.summary.next_place = edit.summary.next_place.max(Place(place.0.checked_add(1)?));
             edit.listed.push(Listed { id, place, usage });
         }
-        Some(Self { dictionary: bytes.into(), ..edit })
+        let symbols_len = if version == Version::Two { word()? } else { 0 };
+        let (symbols, zstd) = bytes.split_at_checked(symbols_len as usize)?;
+        Some(Self {
+            dictionaries: StoredDictionaries { symbols: symbols.into(), zstd: zstd.into() },
+            ..edit
+        })
     }
 }
 
@@ -185,7 +199,7 @@ impl Edit {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Manifest {
     pub(super) summary: Summary,
-    pub(super) dictionary: Vec<u8>,
+    pub(super) dictionaries: StoredDictionaries,
     /// Only the last can be unsealed.
     order: BTreeMap<Place, SegmentId>,
     places: BTreeMap<u32, Place>,
@@ -240,7 +254,9 @@ impl Manifest {
 
     /// About the length of its file.
     pub(super) fn len(&self) -> u64 {
-        (200 + 2 * 64 * self.order.len() + self.dictionary.len()) as u64
+        (200 + 2 * 64 * self.order.len()
+            + self.dictionaries.symbols.len()
+            + self.dictionaries.zstd.len()) as u64
     }
 
     pub(super) fn apply(&mut self, edit: &Edit) {
@@ -254,8 +270,11 @@ impl Manifest {
             self.order.insert(*place, *id);
             self.places.insert(id.number, *place);
         }
-        if !edit.dictionary.is_empty() {
-            self.dictionary.clone_from(&edit.dictionary);
+        let StoredDictionaries { symbols, zstd } = &mut self.dictionaries;
+        for (old, new) in [(symbols, &edit.dictionaries.symbols), (zstd, &edit.dictionaries.zstd)] {
+            if !new.is_empty() {
+                old.clone_from(new);
+            }
         }
     }
 }

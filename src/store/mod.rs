@@ -6,9 +6,9 @@
 //!
 //! | Modules | Job |
 //! |---|---|
-//! | `key`, `record`, `codec`, `table`, `blob`, `manifest`, `usage`, `current` | What lies in the files |
-//! | `location`, `keys`, `view`, `source` | Reading. A read-only handle has nothing else. |
-//! | `catalog`, `files`, `reserve`, `head`, `encoder` | The parts of a `writer`, each with its own lock |
+//! | `key`, `record`, `codec`, `symbols`, `table`, `blob`, `manifest`, `usage`, `current` | What lies in the files |
+//! | `location`, `keys`, `view`, `scan`, `each`, `source` | Reading. A read-only handle has nothing else. |
+//! | `catalog`, `files`, `reserve`, `head`, `encoder`, `trainer` | The parts of a `writer`, each with its own lock |
 //! | `policy`, `rewrite`, `compactor` | Compaction: which segments, how, and when |
 //! | `expiry`, `marks`, `cache`, `purge`, `cull` | Dropping keys that have expired or were cleared, or for which there is no room |
 //! | `registry`, `tally`, `spaces`, `scope` | Keyspaces: their list, their counts, changes of the list, and the calls on one |
@@ -33,6 +33,7 @@ mod compactor;
 mod content;
 mod cull;
 mod current;
+mod each;
 mod encoder;
 mod engine;
 mod expiry;
@@ -59,14 +60,17 @@ mod repair;
 mod replay;
 mod reserve;
 mod rewrite;
+mod scan;
 mod scope;
 mod snapshot;
 mod source;
 mod spaces;
 mod spill;
 mod stored;
+mod symbols;
 mod table;
 mod tally;
+mod trainer;
 mod usage;
 mod verify;
 mod view;

@@ -12,6 +12,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::location::{Fingerprint, Location};
 use crate::error::Result;
+use crate::mapped::Few;
 use crate::trie::Route;
 
 /// A fingerprint's turn in a scan.
@@ -20,7 +21,7 @@ pub(super) type Turn = (Route, Fingerprint);
 /// The trie as it is now.
 pub(super) trait Entries {
     /// All entries of a fingerprint.
-    fn of(&self, fingerprint: Fingerprint) -> Result<Vec<Location>>;
+    fn of(&self, fingerprint: Fingerprint) -> Result<Few<Location>>;
 
     fn turn_of(&self, fingerprint: Fingerprint) -> Turn;
 
@@ -33,7 +34,7 @@ pub(super) struct Notes {
     /// No segment had a higher number, and the last one ended at `tail`.
     last_segment: u64,
     tail: Location,
-    before: RwLock<BTreeMap<Turn, Box<[Location]>>>,
+    before: RwLock<BTreeMap<Turn, Few<Location>>>,
 }
 
 impl Notes {
@@ -52,7 +53,7 @@ impl Notes {
         &self,
         keys: &impl Entries,
         fingerprint: Fingerprint,
-    ) -> Result<Vec<Location>> {
+    ) -> Result<Few<Location>> {
         let mut all = keys.of(fingerprint)?;
         all.retain(|at| !self.is_later(*at));
         Ok(all)
@@ -62,7 +63,7 @@ impl Notes {
         let turn = keys.turn_of(fingerprint);
         if !self.before.read().contains_key(&turn) {
             let entries = self.earlier_entries(keys, fingerprint)?;
-            self.before.write().insert(turn, entries.into());
+            self.before.write().insert(turn, entries);
         }
         Ok(())
     }
@@ -72,9 +73,9 @@ impl Notes {
         &self,
         keys: &impl Entries,
         fingerprint: Fingerprint,
-    ) -> Result<Vec<Location>> {
+    ) -> Result<Few<Location>> {
         let (now, turn) = (self.earlier_entries(keys, fingerprint), keys.turn_of(fingerprint));
-        self.before.read().get(&turn).map_or(now, |before| Ok(before.to_vec()))
+        self.before.read().get(&turn).map_or(now, |before| Ok(before.clone()))
     }
 
     /// Each fingerprint that there was, once, and some that came later. One that the scan of the trie

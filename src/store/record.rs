@@ -14,6 +14,9 @@ const EXPIRES: u8 = 0x80;
 /// In the same byte: a space follows it. Otherwise the key is in the first.
 const SPACED: u8 = 0x40;
 
+/// Payloads on their way to a segment. That of one small record takes no allocation.
+pub(super) type Bytes = smallvec::SmallVec<[u8; 256]>;
+
 /// What kind of body a record has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Form {
@@ -26,15 +29,17 @@ pub(super) enum Form {
     ZstdWithDictionary = 4,
     /// A [`BlobRef`].
     Blob = 5,
-    /// Not a record, but the table at the end of a segment or blob.
+    /// Not a record, but the table at the end of a segment or blob, or a copy of the store's symbols.
     Table = 6,
+    /// As `Lz4`, with the codes of those symbols.
+    Symbols = 7,
 }
 
 impl Form {
     #[inline]
     fn from_byte(byte: u8) -> Option<Self> {
         use Form::*;
-        [Tombstone, Plain, Lz4, Zstd, ZstdWithDictionary, Blob, Table]
+        [Tombstone, Plain, Lz4, Zstd, ZstdWithDictionary, Blob, Table, Symbols]
             .get(usize::from(byte))
             .copied()
     }
@@ -87,7 +92,9 @@ impl<'a> Body<'a> {
     }
 
     /// Adds the payload with this body and `key` to `out`.
-    pub(super) fn write(&self, key: Key, out: &mut Vec<u8>) {
+    #[inline]
+    pub(super) fn write(&self, key: Key, out: &mut Bytes) {
+        out.reserve(key.bytes.len() + self.bytes.len() + 4);
         let form = self.form as u8 | if self.expires.is_some() { EXPIRES } else { 0 };
         if key.space == Space::FIRST {
             out.push(form);
@@ -104,7 +111,7 @@ impl<'a> Body<'a> {
     }
 
     /// The key and the body in a payload.
-    #[inline]
+    #[inline(always)]
     pub(super) fn parse(payload: &'a [u8]) -> Option<(Key<'a>, Self)> {
         let (flagged, mut rest) = payload.split_first()?;
         let form = Form::from_byte(flagged & !(EXPIRES | SPACED))?;
@@ -121,17 +128,20 @@ impl<'a> Body<'a> {
 }
 
 /// Seven bits a byte, the lowest first, with the top bit set on all but the last.
-pub(super) fn put_varint(mut number: u64, out: &mut Vec<u8>) {
+pub(super) fn put_varint(mut number: u64, out: &mut impl Extend<u8>) {
     while number >= 0x80 {
-        out.push(number as u8 | 0x80);
+        out.extend([number as u8 | 0x80]);
         number >>= 7;
     }
-    out.push(number as u8);
+    out.extend([number as u8]);
 }
 
 /// No length in a record needs more than three bytes, which also bounds what reading one allocates.
-#[inline]
+#[inline(always)]
 pub(super) fn take_varint(bytes: &[u8]) -> Option<(usize, &[u8])> {
+    if let [byte @ ..0x80, rest @ ..] = bytes {
+        return Some(((*byte).into(), rest));
+    }
     let (digits, rest) = bytes.split_at(bytes.iter().take(3).position(|byte| *byte < 0x80)? + 1);
     Some((digits.iter().rfold(0, |number, byte| number << 7 | usize::from(byte & 0x7f)), rest))
 }

@@ -75,7 +75,7 @@ pub(super) fn open_writer(
     age::check_current(folder, &current, &header)?;
     let manifest = &current.manifest;
     check_present(folder, manifest)?;
-    view.use_dictionary(&manifest.dictionary);
+    view.use_dictionaries(&manifest.dictionaries);
     if manifest.summary.base.is_some() {
         folder.assume_backup();
     }
@@ -211,7 +211,7 @@ pub(super) fn rebuild(
         };
         let rows = table.rows().filter(|(_, row)| keys.part_of(row.fingerprint, parts) == part);
         for_rows(keys, rows, |location, row| {
-            if let Some((number, bytes)) = apply_one(view, location, row)?
+            if let Some((number, bytes)) = apply_one(view, location, row, None)?
                 && let Some(index) = indices.get(&number)
             {
                 segments[*index].usage.add_dead(bytes, place);

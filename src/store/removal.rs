@@ -29,6 +29,9 @@ impl Writer {
         self.view.folder().check_writable()?;
         let mut drafts = self.files.drafts();
         self.encoder.make_room_to_delete(keys, &mut drafts);
+        if let ([key], Ok(space)) = (keys, self.view.space(keyspace)) {
+            self.view.prepare_write(self.view.keys().fingerprint(Key::new(space, key)));
+        }
         self.compactor.making_room(|| {
             let (mut head, mut changes, mut seen, mut found) =
                 (self.head.lock(), Changes::default(), HashSet::new(), 0);

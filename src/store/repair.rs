@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::age;
 use super::catalog::Catalog;
+use super::changes::symbols_in;
 use super::current::{CURRENT, Content, SPARE, read_manifest};
 use super::manifest::{Manifest, SegmentId};
 use super::recover::{finish_rebuild, rebuild};
@@ -17,6 +18,7 @@ use super::view::View;
 use super::writer::Writer;
 use crate::error::{Error, Result};
 use crate::folder::{Epoch, Folder, Role};
+use crate::mapped::Few;
 use crate::options::Options;
 use crate::report::{Recovery, Report};
 use crate::segment::{Appender, Mark, Segment};
@@ -28,16 +30,16 @@ use crate::sys::Access;
 pub(super) fn repair(view: &Arc<View>, options: &Options) -> Result<(Writer, Recovery)> {
     let (mut recovery, mut report) = (Recovery::default(), Report::default());
     let (folder, keys, header) = (view.folder(), view.keys(), view.folder().state());
-    let (manifest, found) = find_segments(folder, &mut report)?;
+    let (mut manifest, found) = find_segments(folder, &mut report)?;
     folder.begin_write()?;
     let (mut segments, mut damaged) = (Vec::new(), Vec::new());
     for id in found {
-        if let Some((id, is_sound)) = mend(folder, &manifest, id, &mut recovery, &mut report)? {
+        if let Some((id, is_sound)) = mend(folder, &mut manifest, id, &mut recovery, &mut report)? {
             segments.push(id);
             damaged.extend((!is_sound).then_some(id.number));
         }
     }
-    view.use_dictionary(&manifest.dictionary);
+    view.use_dictionaries(&manifest.dictionaries);
     folder.end_crashed_session(|| Ok(manifest.summary.progress(&header, None)))?;
     let next_id = Source { view, catalog: None }.listed_next_id(&manifest, None)?;
     let writer = Writer::new(
@@ -63,9 +65,11 @@ pub(super) fn repair(view: &Arc<View>, options: &Options) -> Result<(Writer, Rec
         catalog.count_dead(number, 1, Place::default());
     }
     let mut found = Census::new();
-    for fingerprint in keys.fingerprints() {
-        let fingerprint = fingerprint?;
-        for location in keys.all(fingerprint)? {
+    for sighting in view.scan(None, keys.sightings()) {
+        let (fingerprint, only) = sighting?;
+        for location in
+            only.map_or_else(|| keys.all(fingerprint), |it| Ok(Few::from_elem(it, 1)))?
+        {
             let error = match check_value(view, fingerprint, location) {
                 Ok(space) => {
                     *found.entry(space.unwrap_or_default()).or_default() += 1;
@@ -131,10 +135,11 @@ fn find_segments(folder: &Folder, report: &mut Report) -> Result<(Manifest, Vec<
     Ok((manifest, segments))
 }
 
-/// Gives a segment a sound head, and seals it. Says whether its frames are sound too.
+/// Gives a segment a sound head, and seals it. Says whether its frames are sound too. A `manifest`
+/// that has lost its symbols gets them back.
 fn mend(
     folder: &Folder,
-    manifest: &Manifest,
+    manifest: &mut Manifest,
     id: SegmentId,
     recovery: &mut Recovery,
     report: &mut Report,
@@ -167,7 +172,14 @@ fn mend(
         report.add(folder.other_age(id.name()))?;
     }
     let (segment, mut found) = (Segment::open(folder, id.name())?, Report::default());
-    segment.check(end, &mut found, |_, _| Ok(()))?;
+    segment.check(end, &mut found, |_, payload| {
+        if let Some(symbols) =
+            symbols_in(payload).filter(|_| manifest.dictionaries.symbols.is_empty())
+        {
+            manifest.dictionaries.symbols = symbols.into();
+        }
+        Ok(())
+    })?;
     let is_sound = found.is_ok();
     for damage in found.problems {
         report.add(Error::Damaged(damage))?;

@@ -53,12 +53,12 @@ pub(super) fn since_checkpoint(
         catalog.raise_next_id(table.next_id);
         recounted[index].usage.add_written(rows().map(|(_, row)| row));
         for_rows(keys, rows(), |location, row| {
-            for entry in if any_removed { keys.all(row.fingerprint)? } else { Vec::new() } {
+            for entry in if any_removed { keys.all(row.fingerprint)? } else { Default::default() } {
                 if !indices.contains_key(&entry.segment) {
                     keys.replace(row.fingerprint, Some(entry), None)?;
                 }
             }
-            if let Some((number, bytes)) = apply_one(view, location, row)?
+            if let Some((number, bytes)) = apply_one(view, location, row, None)?
                 && let Some(index) = indices.get(&number)
             {
                 recounted[*index].usage.add_dead(bytes, place);

@@ -98,7 +98,7 @@ impl Rewriter {
                 none => none
                     .insert(SegmentWriter::new(id.number, drafts.create(id.name(), id.identity)?)),
             };
-            writer.append(buffer)?;
+            writer.append(buffer, view.symbols())?;
             usage.add_kept(Row::all(buffer.rows()));
             buffer.clear();
             Ok::<_, Error>(())
@@ -113,7 +113,7 @@ impl Rewriter {
                     let is_twin = first != location && stored(first)?.key == key;
                     !is_twin && view.has_record(key)?.is_none()
                 }
-                _ => view.keys().all(row.fingerprint)?.contains(&location),
+                _ => view.keys().has(row.fingerprint, location)?,
             };
             drops_tombstones |= row.kind == RowKind::Tombstone && !needed;
             if needed {

@@ -53,11 +53,7 @@ impl<'a> Scope<'a> {
         let (view, mut values) = (self.engine.view()?, Vec::with_capacity(keys.len()));
         for flight in keys.chunks(FLIGHT) {
             let space = view.space(self.name)?;
-            let keys = flight.iter().map(|key| Key::new(space, key.as_ref()));
-            view.prefetch(keys.clone());
-            for key in keys {
-                values.push(view.find(key, |stored| view.value(stored))?);
-            }
+            view.get_flight(flight.iter().map(|key| Key::new(space, key.as_ref())), &mut values)?;
         }
         Ok(values)
     }
@@ -101,13 +97,18 @@ impl<'a> Scope<'a> {
         let (_open, writer) = (self.keep_open()?, self.engine.writer()?);
         let (view, mut drafts) = (&writer.view, writer.files.drafts());
         let mut space = view.space(self.name)?;
+        let fingerprint = view.keys().fingerprint(Key::new(space, key));
+        view.keys().start_loading(fingerprint);
         let mut body = writer.encoder.encode_change(key, value, &mut drafts)?;
         body.expires = expires;
-        let mut changes = Changes::one(view.keys(), Key::new(space, key), &body);
+        let mut changes = Changes::default();
+        changes.push_known(fingerprint, Key::new(space, key), &body);
+        view.prepare_write(fingerprint);
         let written = writer.retrying(value.is_none(), || {
             let mut head = writer.head.lock();
             if std::mem::replace(&mut space, view.space(self.name)?) != space {
-                changes = Changes::one(view.keys(), Key::new(space, key), &body);
+                changes.clear();
+                changes.push(view.keys(), Key::new(space, key), &body);
             }
             if may_write()? { head.commit(&changes, &mut drafts).map(|()| true) } else { Ok(false) }
         })?;

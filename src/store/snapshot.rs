@@ -7,13 +7,14 @@ use super::expiry::Deadline;
 use super::files::Pin;
 use super::key::{Key, Space};
 use super::keyspace::Keyspace;
-use super::location::Tag;
+use super::location::Fingerprint;
 use super::notes::Notes;
 use super::registry::{Registry, UNNAMED, count_key};
 use super::stored::Stored;
 use super::view::View;
 use crate::durable::{Handle, or_error};
 use crate::error::Result;
+use crate::mapped::Few;
 use crate::segment::Value;
 
 /// A [`KvStore`](crate::KvStore) as it was at one moment. No later write, `clear`, compaction,
@@ -89,15 +90,21 @@ impl<'a> Snapshot<'a> {
     }
 
     fn pairs_in(&self, space: Space) -> impl Iterator<Item = Result<(Value, Value)>> + '_ {
-        let tag = Tag::of(space);
         or_error(self.view().map(move |view| {
-            self.notes.fingerprints(view.keys()).flat_map(move |fingerprint| {
+            let locations = move |fingerprint| self.notes.locations(view.keys(), fingerprint);
+            let sight = move |found: Result<Fingerprint>| {
+                let (fingerprint, all) = found.and_then(|it| Ok((it, locations(it)?)))?;
+                Ok(Few::from_elem(
+                    (fingerprint, all.first().copied().filter(|_| all.len() == 1)),
+                    1,
+                ))
+            };
+            let sightings = self.notes.fingerprints(view.keys()).map(sight);
+            view.scan(Some(space), sightings).flat_map(move |sighting| {
                 let open = |it: &Stored| it.unless_expired(|| self.taken, || view.pair(it));
-                let found = fingerprint.and_then(|fingerprint| {
-                    if tag.is_some_and(|tag| tag != fingerprint.tag()) {
-                        return Ok(Vec::new());
-                    }
-                    view.each_among(&self.notes.locations(view.keys(), fingerprint)?, space, open)
+                let found = sighting.and_then(|sighting| match sighting {
+                    (_, Some(location)) => view.each_among(&[location], space, open),
+                    (fingerprint, None) => view.each_among(&locations(fingerprint)?, space, open),
                 });
                 found.unwrap_or_else(|error| vec![Err(error)])
             })

@@ -96,7 +96,9 @@ impl HeadGuard<'_> {
         registry.take_in(found.keys().copied());
         let count = |space| found.get(&space).copied().unwrap_or(0);
         let mut counted = Counted { changes: Changes::default(), len: count(registry.unnamed()) };
-        for key in view.each_in(Space::OWN, |stored| Ok(stored.key.bytes.try_into().ok())) {
+        for key in
+            view.each_in(Space::OWN, |_| Ok(true), |stored| Ok(stored.key.bytes.try_into().ok()))
+        {
             if let Some(space) = key?.map(u64::from_le_bytes).map(Space) {
                 counted.set_count(view, space, 0);
             }

@@ -4,6 +4,7 @@ use super::catalog::Catalog;
 use super::changes::{Changes, SegmentWriter};
 use super::files::Drafts;
 use super::manifest::SegmentId;
+use super::symbols::Symbols;
 use super::table::{OnDamage, Row, Table};
 use super::usage::Usage;
 use crate::error::Result;
@@ -22,7 +23,13 @@ impl<'a> Spill<'a> {
     }
 
     /// Adds `changes`, in a new segment if the last would pass `size`.
-    pub(super) fn append(&mut self, catalog: &Catalog, changes: &Changes, size: u64) -> Result<()> {
+    pub(super) fn append(
+        &mut self,
+        catalog: &Catalog,
+        changes: &Changes,
+        symbols: Option<&Symbols>,
+        size: u64,
+    ) -> Result<()> {
         if self.last.as_ref().is_some_and(|it| it.appender.is_full_for(changes.len(), size)) {
             self.seal_last()?;
         }
@@ -35,7 +42,7 @@ impl<'a> Spill<'a> {
                 none.insert(SegmentWriter::new(id.number, appender))
             }
         };
-        last.append(changes)?;
+        last.append(changes, symbols)?;
         if let Some((_, usage)) = self.segments.last_mut() {
             usage.add_written(Row::all(changes.rows()));
         }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::codec::{Dictionary, decompress};
+use super::codec::{Dictionaries, decompress};
 use super::expiry::Deadline;
 use super::key::{Key, Space};
 use super::location::{Fingerprint, Location};
@@ -21,15 +21,21 @@ pub(super) struct Stored<'a> {
 }
 
 impl<'a> Stored<'a> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn at(segment: &'a Arc<Segment>, offset: u64) -> Result<Self> {
         let parsed = Body::parse(segment.frame(offset)?.1);
         let (key, body) = parsed.ok_or_else(|| segment.damage(offset, Flaw::Record))?;
         Ok(Self { segment, offset, key, body })
     }
 
+    #[inline]
     pub(super) fn location(&self) -> Location {
         Location::new(self.segment.name.number, self.offset)
+    }
+
+    #[inline(always)]
+    pub(super) fn has_expired(&self, now: impl FnOnce() -> Deadline) -> bool {
+        self.body.expires.is_some_and(|deadline| deadline <= now())
     }
 
     /// What `open` gives, unless the value has expired by `now`.
@@ -39,11 +45,7 @@ impl<'a> Stored<'a> {
         now: impl FnOnce() -> Deadline,
         open: impl FnOnce() -> Result<T>,
     ) -> Result<Option<T>> {
-        if self.body.expires.is_some_and(|deadline| deadline <= now()) {
-            Ok(None)
-        } else {
-            open().map(Some)
-        }
+        if self.has_expired(now) { Ok(None) } else { open().map(Some) }
     }
 
     pub(super) fn damage(&self) -> Error {
@@ -54,6 +56,7 @@ impl<'a> Stored<'a> {
         self.body.value_len().ok_or_else(|| self.damage())
     }
 
+    #[inline(always)]
     pub(super) fn key_value(&self) -> Value {
         Value::mapped(self.segment, self.key.bytes)
     }
@@ -75,7 +78,7 @@ pub(super) fn inline_value(
     segment: &Arc<Segment>,
     offset: u64,
     body: &Body,
-    dictionary: Option<&Dictionary>,
+    dictionaries: Dictionaries,
 ) -> Result<Value> {
     match (body.form, &body.bytes) {
         (Form::Plain, Cow::Borrowed(bytes)) => Ok(Value::mapped(segment, bytes)),
@@ -86,7 +89,7 @@ pub(super) fn inline_value(
             found: "zstd".into(),
             supported: "only LZ4, as its `zstd` feature is off".into(),
         }),
-        _ => decompress(body, dictionary)
+        _ => decompress(body, dictionaries)
             .map(Value::owned)
             .ok_or_else(|| segment.damage(offset, Flaw::Record)),
     }
@@ -98,6 +101,16 @@ pub(super) type HeldKey = (Space, Value);
 /// The key at `offset`, and the garbage that its record would become. If not `checked`, no more
 /// than the start of the record is read.
 pub(super) fn key_in(segment: &Arc<Segment>, offset: u64, checked: bool) -> Result<(HeldKey, u64)> {
+    let (key, weight) = borrowed_key_in(segment, offset, checked)?;
+    Ok(((key.space, Value::mapped(segment, key.bytes)), weight))
+}
+
+#[inline]
+pub(super) fn borrowed_key_in(
+    segment: &Segment,
+    offset: u64,
+    checked: bool,
+) -> Result<(Key<'_>, u64)> {
     let damage = || segment.damage(offset, Flaw::Record);
     let head = match checked {
         true => segment.frame(offset)?.0,
@@ -107,10 +120,7 @@ pub(super) fn key_in(segment: &Arc<Segment>, offset: u64, checked: bool) -> Resu
     let (key, body) = Body::parse(payload).ok_or_else(damage)?;
     let row = Row::new(Fingerprint([0; 8]), &body, head.end() - offset);
     // A tombstone was garbage from the start.
-    Ok((
-        (key.space, Value::mapped(segment, key.bytes)),
-        if row.is_put() { row.weight() } else { 0 },
-    ))
+    Ok((key, if row.is_put() { row.weight() } else { 0 }))
 }
 
 /// Among `candidates` with the fingerprint of the record at `new`, the one with its key, and that

@@ -18,9 +18,12 @@ use super::location::{Fingerprint, Location};
 use super::record::{Body, Form};
 use crate::error::{Error, Flaw, Result};
 use crate::folder::{FileName, Folder, Kind};
-use crate::mapped::{FLIGHT, Seeds};
+use crate::mapped::{FLIGHT, seeds_of};
 use crate::report::Report;
 use crate::segment::{Found, HEAD_LEN, Head, Position, Segment, Value};
+
+/// Rows as they are stored.
+pub(super) type Rows = smallvec::SmallVec<[u8; 40]>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum RowKind {
@@ -70,7 +73,8 @@ impl Row {
         u64::from(self.frame_len) + blob.min(1 << 50)
     }
 
-    pub(super) fn write(&self, out: &mut Vec<u8>) {
+    #[inline]
+    pub(super) fn write(&self, out: &mut Rows) {
         let kind = match self.kind {
             RowKind::Tombstone => 0,
             RowKind::Value => 1,
@@ -89,6 +93,7 @@ impl Row {
         }
     }
 
+    #[inline]
     fn take(bytes: &mut &[u8]) -> Option<Self> {
         fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
             bytes.split_off(..N)?.try_into().ok()
@@ -116,7 +121,7 @@ impl Row {
 }
 
 /// Adds rows for `len` bytes that hold no record.
-pub(super) fn skip(mut len: u64, out: &mut Vec<u8>) {
+pub(super) fn skip(mut len: u64, out: &mut Rows) {
     while len > 0 {
         let frame_len = len.min(Row::LONGEST.into()) as u32;
         Row { fingerprint: Fingerprint([0; 8]), frame_len, kind: RowKind::Skip, expires: None }
@@ -222,7 +227,7 @@ impl Table {
         report: &mut Report,
     ) -> Result<Self> {
         let start = Location::new(segment.name.number, from.offset);
-        let (mut rows, mut next_id) = (Vec::new(), 0_u64);
+        let (mut rows, mut next_id) = (Rows::new(), 0_u64);
         let identity = folder.identity();
         for found in segment.frames(from, end) {
             let (from, to, sound) =
@@ -245,8 +250,7 @@ impl Table {
                     if to - from <= Row::LONGEST.into() && body.form != Form::Table =>
                 {
                     let body = if sound { body } else { Body::new(Form::Plain, &[]) };
-                    let row =
-                        Row::new(Fingerprint::of(key, Seeds(identity.seeds)), &body, to - from);
+                    let row = Row::new(Fingerprint::of(key, seeds_of(folder)), &body, to - from);
                     row.write(&mut rows);
                     let id = key.bytes.try_into().ok().filter(|_| sound && row.is_put());
                     let id = id.filter(|_| identity.schema.kind == Kind::ObjectStore);
@@ -259,7 +263,7 @@ impl Table {
         if segment.len() < end.offset {
             report.add(segment.damage(segment.len(), Flaw::CutShort))?;
         }
-        Ok(Self { start, bytes: Value::owned(rows), next_id, is_scanned: true })
+        Ok(Self { start, bytes: Value::owned(rows.into_vec()), next_id, is_scanned: true })
     }
 }
 

@@ -6,11 +6,13 @@ use super::key::Space;
 use super::location::{Fingerprint, Location};
 use super::record::Form;
 use super::reserve::RESERVE;
+use super::scan::Sighting;
 use super::source::Source;
 use super::spaces::{Census, fits_registry};
 use super::view::View;
 use crate::error::{Flaw, Result};
 use crate::folder::Kind;
+use crate::mapped::Few;
 use crate::report::Report;
 use crate::sys::Access;
 
@@ -34,13 +36,16 @@ pub(super) fn verify(source: Source) -> Result<Report> {
     }
     keys.verify(&mut report)?;
     let (before, mut found) = (keys.version(), Census::new());
-    for fingerprint in keys.fingerprints() {
-        let check = |fingerprint| {
+    for sighting in view.scan(None, keys.sightings()) {
+        let check = |(fingerprint, location): Sighting| {
+            if let Some(Ok(space)) = location.map(|at| check_value(view, fingerprint, at)) {
+                return Ok(Few::from_elem(space, 1));
+            }
             view.with_locations(fingerprint, |all| {
                 all.iter().map(|at| check_value(view, fingerprint, *at)).collect()
             })
         };
-        let spaces: Vec<_> = report.note(fingerprint.and_then(check))?.unwrap_or_default();
+        let spaces = report.note(sighting.and_then(check))?.unwrap_or_default();
         for space in spaces.into_iter().flatten() {
             *found.entry(space).or_default() += 1;
         }

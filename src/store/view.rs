@@ -1,30 +1,32 @@
 //! Finding and reading records. Nothing here takes a writer's lock.
 
+use std::borrow::Cow;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
+use arrayvec::ArrayVec;
 use parking_lot::Mutex;
 
 use super::blob::Blob;
-use super::codec::Dictionary;
+use super::codec::{Dictionaries, Dictionary};
 use super::current::{CURRENT, read_manifest};
 use super::expiry::Deadline;
 use super::key::{Key, Space};
 use super::keys::{Keys, Lookup};
-use super::location::{Fingerprint, Location, Tag};
-use super::manifest::SegmentId;
+use super::location::{Fingerprint, Location};
+use super::manifest::{SegmentId, StoredDictionaries};
 use super::marks::ReadMarks;
 use super::reader::Reader;
 use super::record::Form;
 use super::registry::{COPIES, Registry, Stamp, UNNAMED, count_key};
-use super::stored::{Stored, inline_value, key_in, same_key};
-use crate::durable::or_error;
+use super::stored::{Stored, borrowed_key_in, inline_value, key_in, same_key};
+use super::symbols::Symbols;
 use crate::error::{Error, Result};
 use crate::folder::{Folder, Kind};
 use crate::mapped::FLIGHT;
 use crate::options::{Compression, Options};
-use crate::segment::{Segments, Value};
+use crate::segment::{Segment, Segments, Value};
 use crate::sys::{Access, coarse_millis};
 
 /// What a record says of the key that is being looked up.
@@ -40,6 +42,7 @@ pub(super) struct View {
     segments: Arc<Segments>,
     keys: Keys,
     dictionary: OnceLock<Option<Dictionary>>,
+    symbols: OnceLock<Option<Symbols>>,
     compression: Compression,
     /// Only a cache has them.
     read_marks: Option<ReadMarks>,
@@ -63,6 +66,7 @@ impl View {
             segments,
             keys,
             dictionary: OnceLock::new(),
+            symbols: OnceLock::new(),
             compression: options.compression,
             read_marks: options.max_bytes.map(|it| ReadMarks::new(it, options.segment_size)),
             tidied: Mutex::default(),
@@ -204,44 +208,89 @@ impl View {
             .read(location.segment.into(), |it| read(Stored::at(it, location.offset.into())?))
     }
 
+    /// The garbage that the record at `location` would become, if it can be read and has `key`.
     #[inline]
-    pub(super) fn reader(&self, stored: &Stored) -> Result<Reader> {
-        let dictionary = match stored.body.form {
-            Form::Blob => {
-                let blob = stored.body.blob().ok_or_else(|| stored.damage())?;
-                return Blob::open(&self.folder, blob).map(Reader::of_blob);
-            }
-            Form::ZstdWithDictionary => self.dictionary()?,
-            _ => None,
+    pub(super) fn weight_if_of(&self, location: Location, key: Key) -> Option<u64> {
+        let read = |segment: &Arc<Segment>| {
+            let (found, weight) = borrowed_key_in(segment, location.offset.into(), false)?;
+            Ok((found == key).then_some(weight))
         };
-        inline_value(stored.segment, stored.offset, &stored.body, dictionary).map(Reader::of_value)
+        self.segments.read(location.segment.into(), read).ok()?
+    }
+
+    /// Brings what a write under `fingerprint` will read into the processor's cache, so that no lock is
+    /// held while that comes from memory or disk.
+    #[inline]
+    pub(super) fn prepare_write(&self, fingerprint: Fingerprint) {
+        if let Lookup::At(Location { segment, offset }) = self.keys.first(fingerprint) {
+            let head = self.segments.read(segment.into(), |segment| {
+                segment.prefetch_frame(offset.into());
+                Ok(segment.head(offset.into()))
+            });
+            std::hint::black_box(head.is_ok_and(|head| head.is_some()));
+        }
+    }
+
+    pub(super) fn reader(&self, stored: &Stored) -> Result<Reader> {
+        if stored.body.form == Form::Blob {
+            let blob = stored.body.blob().ok_or_else(|| stored.damage())?;
+            return Blob::open(&self.folder, blob).map(Reader::of_blob);
+        }
+        self.inline_value(stored).map(Reader::of_value)
     }
 
     #[inline]
-    pub(super) fn value(&self, stored: &Stored) -> Result<Value> {
-        self.reader(stored)?.into_value()
-    }
-
-    pub(super) fn pair(&self, stored: &Stored) -> Result<(Value, Value)> {
-        Ok((stored.key_value(), self.value(stored)?))
-    }
-
-    /// A reader in another process learns of the dictionary from the first record that needs it.
-    pub(super) fn dictionary(&self) -> Result<Option<&Dictionary>> {
-        if self.dictionary.get().is_none() && self.folder.access() == Access::Read {
-            self.use_dictionary(&read_manifest(&self.folder, CURRENT)?.dictionary);
+    fn inline_value(&self, stored: &Stored) -> Result<Value> {
+        let is_missing = match stored.body.form {
+            Form::Symbols => self.symbols.get().is_none(),
+            Form::ZstdWithDictionary => self.dictionary.get().is_none(),
+            _ => false,
+        };
+        // A reader in another process learns of a dictionary from the first record that needs it.
+        if is_missing && self.folder.access() == Access::Read {
+            self.use_dictionaries(&read_manifest(&self.folder, CURRENT)?.dictionaries);
         }
-        Ok(self.dictionary.get().and_then(Option::as_ref))
+        inline_value(stored.segment, stored.offset, &stored.body, self.dictionaries())
     }
 
-    pub(super) fn use_dictionary(&self, bytes: &[u8]) {
+    #[inline(always)]
+    pub(super) fn value(&self, stored: &Stored) -> Result<Value> {
+        match (stored.body.form, &stored.body.bytes) {
+            (Form::Plain, Cow::Borrowed(bytes)) => Ok(Value::mapped(stored.segment, bytes)),
+            (Form::Blob, _) => self.reader(stored)?.into_value(),
+            _ => self.inline_value(stored),
+        }
+    }
+
+    #[inline]
+    pub(super) fn symbols(&self) -> Option<&Symbols> {
+        self.symbols.get()?.as_ref()
+    }
+
+    #[inline]
+    pub(super) fn dictionaries(&self) -> Dictionaries<'_> {
+        Dictionaries {
+            zstd: self.dictionary.get().and_then(Option::as_ref),
+            symbols: self.symbols(),
+        }
+    }
+
+    pub(super) fn use_dictionaries(&self, stored: &StoredDictionaries) {
         #[cfg(feature = "zstd")]
-        if !bytes.is_empty() {
+        if !stored.zstd.is_empty() {
             use crate::Compression::Zstd;
             let level = if let Zstd { level } = self.compression { level } else { 0 };
-            self.dictionary.get_or_init(|| Dictionary::new(bytes, level));
+            self.dictionary.get_or_init(|| Dictionary::new(&stored.zstd, level));
         }
-        let _ = (bytes, self.compression);
+        let _ = self.compression;
+        if !stored.symbols.is_empty() {
+            self.symbols.get_or_init(|| Symbols::from_stored(&stored.symbols));
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn pair(&self, stored: &Stored) -> Result<(Value, Value)> {
+        Ok((stored.key_value(), self.value(stored)?))
     }
 
     /// Runs `read` on the locations of a fingerprint's records. A compaction may remove a file
@@ -263,9 +312,22 @@ impl View {
     }
 
     /// What `open` makes of the record of `key`, unless that has expired. It counts as read.
-    #[inline]
+    #[inline(always)]
     pub(super) fn find<T>(
         &self,
+        key: Key,
+        open: impl Fn(&Stored) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let fingerprint = self.keys.fingerprint(key);
+        self.find_from(self.keys.first(fingerprint), fingerprint, key, open)
+    }
+
+    /// The same where the trie has just been asked.
+    #[inline(always)]
+    fn find_from<T>(
+        &self,
+        first: Lookup,
+        fingerprint: Fingerprint,
         key: Key,
         open: impl Fn(&Stored) -> Result<T>,
     ) -> Result<Option<T>> {
@@ -275,7 +337,73 @@ impl View {
             }
             open(stored)
         };
-        Ok(self.find_record(key, |it| it.unless_expired(Deadline::now, || read(it)))?.flatten())
+        match first {
+            Lookup::Absent => return Ok(None),
+            Lookup::At(location) => {
+                let found = self.try_record(
+                    location,
+                    key,
+                    #[inline(always)]
+                    |stored| {
+                        if stored.has_expired(Deadline::now) { None } else { read(stored).ok() }
+                    },
+                );
+                if found.is_some() {
+                    return Ok(found);
+                }
+            }
+            Lookup::Unsure => {}
+        }
+        let fresh = |stored: &Stored| stored.unless_expired(Deadline::now, || read(stored));
+        Ok(self.search(fingerprint, key, fresh)?.flatten())
+    }
+
+    /// The usual end of a lookup, which gives up on anything else. It is spared the copies that
+    /// errors in between would take.
+    #[inline(always)]
+    fn try_record<T>(
+        &self,
+        at: Location,
+        key: Key,
+        open: impl Fn(&Stored) -> Option<T>,
+    ) -> Option<T> {
+        self.segments.if_mapped(
+            at.segment.into(),
+            #[inline(always)]
+            |segment| {
+                let stored = Stored::at(segment, at.offset.into()).ok()?;
+                if stored.key == key && stored.body.form != Form::Tombstone {
+                    open(&stored)
+                } else {
+                    None
+                }
+            },
+        )
+    }
+
+    /// Adds the values of up to [`FLIGHT`] keys to `values`. Their entries are loaded together, and then
+    /// their records.
+    pub(super) fn get_flight<'a>(
+        &self,
+        keys: impl Iterator<Item = Key<'a>>,
+        values: &mut Vec<Option<Value>>,
+    ) -> Result<()> {
+        let keys: ArrayVec<_, FLIGHT> = keys.map(|key| (key, self.keys.fingerprint(key))).collect();
+        self.keys.prefetch(keys.iter().map(|(_, fingerprint)| *fingerprint));
+        let firsts: ArrayVec<_, FLIGHT> = keys.iter().map(|(_, it)| self.keys.first(*it)).collect();
+        for first in &firsts {
+            if let Lookup::At(Location { segment, offset }) = *first {
+                // The read that follows reports any error.
+                let _ = self.segments.read(segment.into(), |segment| {
+                    segment.fetch_frame(offset.into());
+                    Ok(())
+                });
+            }
+        }
+        for ((key, fingerprint), first) in keys.into_iter().zip(firsts) {
+            values.push(self.find_from(first, fingerprint, key, |stored| self.value(stored))?);
+        }
+        Ok(())
     }
 
     /// Whether `key` has a record that counts, and if so, whether that has yet to expire.
@@ -303,18 +431,29 @@ impl View {
         })
     }
 
+    /// What `open` makes of the record of `key`, even if that has expired.
     #[inline]
     fn find_record<T>(&self, key: Key, open: impl Fn(&Stored) -> Result<T>) -> Result<Option<T>> {
         let fingerprint = self.keys.fingerprint(key);
         match self.keys.first(fingerprint) {
             Lookup::Absent => return Ok(None),
             Lookup::At(location) => {
-                if let Ok(Answer::Value(found)) = self.answer(location, key, &open) {
+                if let Some(found) = self.try_record(location, key, |stored| open(stored).ok()) {
                     return Ok(Some(found));
                 }
             }
             Lookup::Unsure => {}
         }
+        self.search(fingerprint, key, open)
+    }
+
+    #[inline(never)]
+    fn search<T>(
+        &self,
+        fingerprint: Fingerprint,
+        key: Key,
+        open: impl Fn(&Stored) -> Result<T>,
+    ) -> Result<Option<T>> {
         self.with_locations(fingerprint, |locations| self.find_among(locations, key, &open))
     }
 
@@ -335,84 +474,7 @@ impl View {
         Ok(None)
     }
 
-    /// Starts loading the entries and the records of up to [`FLIGHT`] keys.
-    pub(super) fn prefetch<'a>(&self, keys: impl Iterator<Item = Key<'a>>) {
-        let fingerprints: arrayvec::ArrayVec<_, FLIGHT> =
-            keys.take(FLIGHT).map(|key| self.keys.fingerprint(key)).collect();
-        self.keys.prefetch(fingerprints.iter().copied());
-        for fingerprint in fingerprints {
-            if let Lookup::At(Location { segment, offset }) = self.keys.first(fingerprint) {
-                // The lookup that follows reports any error.
-                let _ = self.segments.read(segment.into(), |segment| {
-                    segment.fetch_frame(offset.into());
-                    Ok(())
-                });
-            }
-        }
-    }
-
     pub(super) fn contains(&self, key: Key) -> Result<bool> {
         Ok(self.find(key, |_| Ok(()))?.is_some())
-    }
-
-    /// What `open` makes of each key's record in the keyspace `name`, until that is cleared.
-    pub(super) fn each<T>(
-        &self,
-        name: &str,
-        open: impl Fn(&Stored) -> Result<T>,
-    ) -> impl Iterator<Item = Result<T>> {
-        or_error(self.space(name).map(move |space| {
-            self.each_in(space, open).map_while(move |item| match self.space(name) {
-                Ok(now) => (now == space).then_some(item),
-                Err(Error::NoKeyspace { .. }) => None,
-                Err(error) => Some(Err(error)),
-            })
-        }))
-    }
-
-    /// The same for a space, in no useful order. The scan gives fingerprints, and each is looked up
-    /// afresh, so a key that moves meanwhile comes once.
-    pub(super) fn each_in<T>(
-        &self,
-        space: Space,
-        open: impl Fn(&Stored) -> Result<T>,
-    ) -> impl Iterator<Item = Result<T>> {
-        let (is_reader, tag) = (self.folder.access() == Access::Read, Tag::of(space));
-        let may_count = move |found: &Result<Fingerprint>| {
-            found.as_ref().ok().zip(tag).is_none_or(|(fingerprint, tag)| fingerprint.tag() == tag)
-        };
-        self.keys.fingerprints().filter(may_count).flat_map(move |fingerprint| {
-            if is_reader {
-                self.tidy();
-            }
-            let open = |stored: &Stored| stored.unless_expired(Deadline::now, || open(stored));
-            let read = |locations: &[Location]| self.each_among(locations, space, open);
-            let found = fingerprint.and_then(|fingerprint| self.with_locations(fingerprint, read));
-            found.unwrap_or_else(|error| vec![Err(error)])
-        })
-    }
-
-    /// What `open` makes of the first record of each key of `space` at `locations`, as items of an iteration.
-    pub(super) fn each_among<T>(
-        &self,
-        locations: &[Location],
-        space: Space,
-        open: impl Fn(&Stored) -> Result<Option<T>>,
-    ) -> Result<Vec<Result<T>>> {
-        let (mut keys, mut found) = (Vec::new(), Vec::new());
-        for location in locations {
-            let (key, value) = self.at(*location, |stored| {
-                if stored.key.space != space {
-                    return Ok((None, None));
-                }
-                let key = (locations.len() > 1).then(|| stored.key.bytes.to_vec());
-                let counts = stored.body.form != Form::Tombstone
-                    && !key.as_ref().is_some_and(|it| keys.contains(it));
-                Ok((key, if counts { open(&stored)? } else { None }))
-            })?;
-            keys.extend(key);
-            found.extend(value.map(Ok));
-        }
-        Ok(found)
     }
 }

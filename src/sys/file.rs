@@ -215,7 +215,7 @@ impl File {
     }
 
     pub(crate) fn write_zeros(&self, range: Range<u64>) -> Result<()> {
-        let zeros = vec![0; 1 << 18];
+        let zeros = vec![0; range.end.saturating_sub(range.start).clamp(1, 1 << 18) as usize];
         let part = |start: u64| &zeros[..zeros.len().min((range.end - start) as usize)];
         range.clone().step_by(zeros.len()).try_for_each(|start| self.write_at(part(start), start))
     }

@@ -70,6 +70,37 @@ impl Map {
         })
     }
 
+    /// Maps `range` of `file`, which begins on a page and has disk space, to be written from `offset` on.
+    pub(crate) fn window(file: &File, range: Range<u64>, offset: u64) -> Result<Self> {
+        let len = (range.end - range.start) as usize;
+        let mut options = MmapOptions::new();
+        options.offset(range.start).len(len);
+        let window = map(file.path(), || options.map_raw(&file.inner).map(Self))?;
+        window.advise(Advice::Populate, (offset - range.start) as usize..len);
+        Ok(window)
+    }
+
+    /// Copies `bytes` into a window on `file`, their last four after all others. No frame there is
+    /// committed, so nobody has borrowed those bytes.
+    #[inline]
+    pub(crate) fn store(&mut self, file: &File, bytes: &[u8], at: usize) -> Result<()> {
+        call(Op::Write, file.path(), || {
+            if at.checked_add(bytes.len()).is_none_or(|end| end > self.len()) {
+                return Err(io::ErrorKind::WriteZero.into());
+            }
+            let (first, last) = bytes.split_at(bytes.len().saturating_sub(4));
+            // SAFETY: both parts lie in this mapping, which is writable, and `bytes` do not.
+            unsafe {
+                self.base().add(at).copy_from_nonoverlapping(first.as_ptr(), first.len());
+                std::sync::atomic::fence(std::sync::atomic::Ordering::Release);
+                self.base()
+                    .add(at + first.len())
+                    .copy_from_nonoverlapping(last.as_ptr(), last.len());
+            }
+            Ok(())
+        })
+    }
+
     /// Zeroed memory that no file backs.
     pub(crate) fn anonymous(len: usize) -> Result<Self> {
         map("memory".as_ref(), || Ok(Self(MmapOptions::new().len(len).map_anon()?.into())))

@@ -25,7 +25,7 @@ impl Pair {
         let [old, young @ ..] =
             [Role::Lane, Role::YoungA, Role::YoungB].map(|it| Lanes::new(None, it));
         let generations =
-            Generations::new(old, young, Fixed::new(), Seeds([seed; 4]), Reuse::AtOnce);
+            Generations::new(old, young, Fixed::new(), Seeds::new([seed; 4]), Reuse::AtOnce);
         generations.old().clear().unwrap();
         Self { generations, model: BTreeSet::new(), plan: Vec::new(), rng: Rng::with_seed(seed) }
     }
@@ -82,11 +82,11 @@ impl Pair {
     }
 
     fn check_key(&self, key: u32) {
-        let (expected, mut found, mut first) = (self.values(key), Vec::new(), [0; 4]);
+        let (expected, mut found, mut first) = (self.values(key), crate::trie::Few::new(), [0; 4]);
         let key = key.to_le_bytes();
         self.generations.get_all(&key, &mut found, bytemuck::pod_read_unaligned::<u32>).unwrap();
         found.sort_unstable();
-        assert_eq!(found, expected);
+        assert_eq!(found[..], expected);
         if let Some(is_there) = self.generations.try_get(&key, &mut first) {
             assert_eq!(is_there, !expected.is_empty());
             assert!(!is_there || expected.contains(&u32::from_le_bytes(first)));

@@ -88,7 +88,7 @@ fn the_root_widens_over_deep_branches_for_every_handle() {
     let index = Wide::open(dir.path()).unwrap();
     let follower = Wide::open_read_only(dir.path()).unwrap();
     let header = fs::read(dir.path().join("HEADER")).unwrap();
-    let seeds = crate::trie::Seeds(bytemuck::pod_read_unaligned(&header[40..72]));
+    let seeds = crate::trie::Seeds::new(bytemuck::pod_read_unaligned(&header[40..72]));
     let crowded = (1_u64 << 32..).filter(|key| seeds.hash(&key.to_le_bytes()).0 >> 52 == 0);
     let mut items: Vec<_> = crowded.take(200).flat_map(|key| index.fill(key..key + 1)).collect();
     assert!(index.0.stats().unwrap().trie.depth > u32::from(root_bits(dir.path())) + 4);
@@ -218,7 +218,7 @@ fn a_flush_syncs_the_lanes_only_when_more_is_pending_than_fits() {
 
 #[test]
 fn the_hash_function_is_pinned() {
-    let seeds = crate::trie::Seeds([1, 2, 3, 4]);
+    let seeds = crate::trie::Seeds { words: [1, 2, 3, 4], is_seahash: true };
     let bytes: Vec<u8> = (0..64).collect();
     let hashes = [0, 1, 8, 20, 32, 33, 64].map(|len| seeds.hash(&bytes[..len]).0);
     let pinned = [
@@ -233,6 +233,63 @@ fn the_hash_function_is_pinned() {
     assert_eq!(hashes, pinned);
     for key in (0..=64).map(|len| &bytes[..len]) {
         assert_eq!(seeds.hash(key).0, seahash::hash_seeded(key, 1, 2, 3, 4));
+    }
+}
+
+#[test]
+fn the_hash_function_of_new_stores_is_pinned() {
+    let (seeds, bytes) = (crate::trie::Seeds::new([1, 2, 3, 4]), Vec::from_iter(0..80));
+    let hashes = [0, 1, 8, 20, 32, 33, 79].map(|len| seeds.hash(&bytes[..len]).0);
+    let pinned = [
+        0x66a6_9c4c_46ce_06ad,
+        0x69c7_d047_704a_d64e,
+        0x2f40_0ff2_be20_ac50,
+        0x6596_b517_e9cb_6c93,
+        0x14ac_d1fd_89ac_373b,
+        0x8cbc_b1f1_ba4c_77cb,
+        0x4e39_1707_0a7a_d601,
+    ];
+    assert_eq!(hashes, pinned);
+}
+
+/// The route, the tag and the home slot come from the top, the lowest and the next bits.
+#[test]
+fn sequential_and_nearly_equal_keys_spread_as_random_ones_do() {
+    const KEYS: u64 = 1 << 16;
+    let in_zeros = |len: usize, at: usize, bytes: &[u8]| {
+        let mut key = vec![0; len];
+        key[at..at + bytes.len()].copy_from_slice(bytes);
+        key
+    };
+    let families: [&dyn Fn(u64) -> Vec<u8>; 9] = [
+        &|n| n.to_le_bytes().into(),
+        &|n| n.to_be_bytes().into(),
+        &|n| (n << 48).to_le_bytes().into(),
+        &|n| (n as u16).to_le_bytes().into(),
+        &|n| format!("user:{n:020}").into(),
+        &|n| in_zeros(32, 23, &(n as u16).to_le_bytes()),
+        &|n| in_zeros(77, 75, &(n as u16).to_be_bytes()),
+        &|n| [n.to_le_bytes(), n.to_le_bytes()].concat(),
+        &|n| in_zeros(2 + n as usize / 255, 0, &[1 + (n % 255) as u8]),
+    ];
+    for (seed, (family, key)) in
+        (0..8).flat_map(|seed| families.iter().enumerate().map(move |it| (seed, it)))
+    {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let seeds = crate::trie::Seeds::new([(); 4].map(|()| rng.u64(..)));
+        let mut hashes: Vec<_> = (0..KEYS).map(|n| seeds.hash(&key(n)).0).collect();
+        for shift in [0, 8, 14, 24, 44, 54] {
+            let mut counts = [0_f64; 1024];
+            hashes.iter().for_each(|hash| counts[(hash >> shift) as usize % 1024] += 1.0);
+            let chi_square: f64 = counts.iter().map(|count| (count - 64.0).powi(2) / 64.0).sum();
+            // For random keys this is 1,023, give or take 45.
+            assert!(
+                chi_square < 1_250.0,
+                "family {family}, seed {seed}, bit {shift}: {chi_square}"
+            );
+        }
+        hashes.sort_unstable();
+        assert!(hashes.is_sorted_by(|a, b| a < b), "family {family} has equal hashes");
     }
 }
 

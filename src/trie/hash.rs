@@ -1,11 +1,16 @@
 //! A key's hash, and what its bits are used for.
 
+use super::entry::mix;
 use super::geometry::Slot;
 use super::tags::Tag;
 
 /// The secret part of the hash function. Whoever knows it can make colliding keys.
 #[derive(Clone, Copy)]
-pub(crate) struct Seeds(pub(crate) [u64; 4]);
+pub(crate) struct Seeds {
+    pub(crate) words: [u64; 4],
+    /// Seahash is for stores that were created in format 1.
+    pub(crate) is_seahash: bool,
+}
 
 impl std::fmt::Debug for Seeds {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -14,14 +19,44 @@ impl std::fmt::Debug for Seeds {
 }
 
 impl Seeds {
+    pub(crate) const fn new(words: [u64; 4]) -> Self {
+        Self { words, is_seahash: false }
+    }
+
     #[inline(always)]
     pub(crate) fn hash(&self, key: &[u8]) -> Hash {
-        let [a, b, c, d] = self.0;
+        if !self.is_seahash {
+            return Hash(folded(self.words, key));
+        }
+        let [a, b, c, d] = self.words;
         Hash(match key.as_chunks() {
-            (words, []) if words.len() <= 8 => whole_words(self.0, words),
+            (words, []) if words.len() <= 8 => whole_words(self.words, words),
             _ => seahash::hash_seeded(key, a, b, c, d),
         })
     }
+}
+
+/// Each word goes into one of four lanes with one multiplication, and one more joins the lanes. That
+/// is half the instructions of seahash, so more lookups fit in the processor at once.
+#[inline(always)]
+fn folded(mut lanes: [u64; 4], key: &[u8]) -> u64 {
+    let add = |lanes: &mut [u64; 4], words: &[[u8; 8]]| {
+        for (lane, word) in lanes.iter_mut().zip(words) {
+            *lane = mix(*lane ^ u64::from_le_bytes(*word));
+        }
+    };
+    let (words, tail) = key.as_chunks();
+    let (blocks, rest) = words.as_chunks::<4>();
+    for block in blocks {
+        add(&mut lanes, block);
+    }
+    add(&mut lanes, rest);
+    if !tail.is_empty() {
+        let short = || tail.iter().rfold(0, |word, byte| word << 8 | u64::from(*byte));
+        lanes[3] =
+            mix(lanes[3] ^ key.last_chunk().map_or_else(short, |it| u64::from_le_bytes(*it)));
+    }
+    mix(lanes.iter().fold(key.len() as u64, |sum, lane| sum ^ lane))
 }
 
 /// Seahash of a few whole words. The crate's function is not inlined, and the call alone keeps the

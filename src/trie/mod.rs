@@ -40,6 +40,7 @@ use crossbeam_utils::CachePadded;
 pub(crate) use geometry::{Fixed, Geometry, MAX_ENTRY_SIZE, MAX_PAIR_SIZE, Sizes};
 pub(crate) use hash::{Hash, Route, Seeds};
 pub(crate) use pointer::Span;
+pub(crate) use read::Few;
 pub(crate) use recover::Salvage;
 pub(crate) use replace::Change;
 pub(crate) use scan::{Cursor, Step, Survey};

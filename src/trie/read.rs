@@ -1,5 +1,7 @@
 //! The lockless read.
 
+use smallvec::SmallVec;
+
 use super::branch::Place;
 use super::entry::Entry;
 use super::geometry::Geometry;
@@ -8,6 +10,9 @@ use super::leaf::{Leaf, Probe};
 use super::{Fault, Trie};
 use crate::error::{Flaw, Result};
 use crate::lanes::{PageNo, Pages};
+
+/// What one key has, which is nearly always one thing or none.
+pub(crate) type Few<T> = SmallVec<[T; 2]>;
 
 impl<P: Pages, G: Geometry> Trie<P, G> {
     #[inline(always)]
@@ -61,11 +66,11 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
 
     /// Makes `found` all that `take` adds to it, which is given each pair that may have this hash,
     /// in the order of the search.
-    pub(crate) fn gather<T>(
+    pub(crate) fn gather<A: smallvec::Array>(
         &self,
         hash: Hash,
-        found: &mut Vec<T>,
-        take: impl Fn(&[u8], &mut Vec<T>),
+        found: &mut SmallVec<A>,
+        take: impl Fn(&[u8], &mut SmallVec<A>),
     ) -> Result<()> {
         let mut entry = Entry::empty(self.geometry);
         let searched = self.find_by(hash, |leaf| {

@@ -6,6 +6,8 @@ mod cache;
 mod examples;
 mod expiry;
 mod keyspaces;
+mod scans;
+mod small_values;
 mod snapshots;
 mod trim;
 

@@ -30,7 +30,7 @@ With no suite, runs `index`.
 Options:
   --keys N[,N]    sizes, such as 100000, 100k or 10M (default: the suite's own)
   --only A,B      only these stores, by their names in the tables
-  --parts A,B     only these parts of suite `life`
+  --parts A,B     only these parts of suite `life`, `kv` or `objects`
   --runs N        report the median of N interleaved runs (default: 1)
   --dir PATH      where stores are made, and removed again (default: the package's target folder)
   --chart FILE    write an SVG chart of suite `index` or `life` at its largest size";
@@ -80,7 +80,6 @@ Options:
         self.only.is_empty() || self.only.iter().any(|name| name == store)
     }
 
-    #[cfg(target_os = "linux")]
     pub fn has_part(&self, part: &str) -> bool {
         self.parts.is_empty() || self.parts.iter().any(|name| name == part)
     }

@@ -2,6 +2,8 @@
 
 #[cfg(feature = "armdb")]
 pub mod armdb;
+#[cfg(feature = "candystore")]
+pub mod candystore;
 #[cfg(feature = "fjall")]
 pub mod fjall;
 #[cfg(feature = "lmdb")]

@@ -3,10 +3,11 @@
 use std::path::Path;
 
 use anyhow::{Result, ensure};
+use bytemuck::bytes_of;
 
 use super::{Datum, Store};
 use crate::harness::keys::{self, Prober, Probes};
-use crate::harness::timing::{millis, timed};
+use crate::harness::timing::{millis, time_each, timed};
 
 /// How many keys go into one call of `get_many`.
 pub const GET_BATCH: usize = 1024;
@@ -71,9 +72,33 @@ pub fn get_each<'a, K: Datum, V: Datum>(
     Ok(())
 }
 
-pub fn get_many(store: &impl Store, probes: &Probes) -> Result<()> {
+pub fn get_many<K: Datum, V: Datum>(store: &impl Store<K, V>, probes: &Probes<K, V>) -> Result<()> {
     for (keys, expected) in probes.keys.chunks(GET_BATCH).zip(probes.answers.chunks(GET_BATCH)) {
         ensure!(store.get_many(keys)? == expected, "get_many gave a wrong answer");
     }
     Ok(())
+}
+
+/// The nanoseconds a key that a scan takes of a store with the records `0..count`.
+pub fn scan<K: Datum, V: Datum>(
+    store: &impl Store<K, V>,
+    count: u64,
+    record: impl Fn(u64) -> (K, V),
+) -> Result<f64> {
+    // Both ends of the value, so that all of a small one is brought from memory.
+    let digest = |key: &[u8], value: &[u8]| {
+        let word = |bytes: Option<&[u8; 8]>| bytes.map_or(0, |it| u64::from_le_bytes(*it));
+        word(key.first_chunk())
+            ^ word(value.first_chunk()).rotate_left(1)
+            ^ word(value.last_chunk())
+    };
+    let (mut found, mut expected) = (0_u64, 0_u64);
+    let nanos = time_each(count, || {
+        store.scan(|key, value| found = found.wrapping_add(digest(key, value)))
+    })?;
+    for (key, value) in (0..count).map(record) {
+        expected = expected.wrapping_add(digest(bytes_of(&key), bytes_of(&value)));
+    }
+    ensure!(found == expected, "a scan gave wrong pairs");
+    Ok(nanos)
 }

@@ -48,6 +48,24 @@ impl<K: Datum, V: Datum, const COMPRESS: bool> Store<K, V> for Fjall<COMPRESS> {
         })
     }
 
+    fn put(&self, key: &K, value: &V) -> Result<()> {
+        self.keyspace.insert(bytes_of(key), bytes_of(value))?;
+        Ok(self.database.persist(PersistMode::Buffer)?)
+    }
+
+    fn delete(&self, key: &K) -> Result<()> {
+        self.keyspace.remove(bytes_of(key))?;
+        Ok(self.database.persist(PersistMode::Buffer)?)
+    }
+
+    fn scan(&self, mut visit: impl FnMut(&[u8], &[u8])) -> Result<()> {
+        for guard in self.keyspace.iter() {
+            let (key, value) = guard.into_inner()?;
+            visit(&key, &value);
+        }
+        Ok(())
+    }
+
     fn reader(&self) -> Result<impl FnMut(&K) -> Result<Option<V>>> {
         Ok(|key: &K| decode(self.keyspace.get(bytes_of(key))?))
     }

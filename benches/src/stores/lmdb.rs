@@ -44,6 +44,25 @@ impl<K: Datum, V: Datum, const WRITE_MAP: bool> Store<K, V> for Lmdb<WRITE_MAP> 
         Ok(transaction.commit()?)
     }
 
+    fn open_unsynced(dir: &Path, _keys: u64) -> Result<Self> {
+        Self::with_flags::<K>(dir, EnvFlags::NO_SYNC)
+    }
+
+    fn delete(&self, key: &K) -> Result<()> {
+        let mut transaction = self.env.write_txn()?;
+        self.database.delete(&mut transaction, bytes_of(key))?;
+        Ok(transaction.commit()?)
+    }
+
+    fn scan(&self, mut visit: impl FnMut(&[u8], &[u8])) -> Result<()> {
+        let transaction = self.env.read_txn()?;
+        for pair in self.database.iter(&transaction)? {
+            let (key, value) = pair?;
+            visit(key, value);
+        }
+        Ok(())
+    }
+
     fn reader(&self) -> Result<impl FnMut(&K) -> Result<Option<V>>> {
         let transaction = self.env.read_txn()?;
         Ok(move |key: &K| decode(self.database.get(&transaction, bytes_of(key))?))

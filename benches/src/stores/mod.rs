@@ -6,6 +6,8 @@
 mod appendix;
 #[cfg(feature = "armdb")]
 pub mod armdb;
+#[cfg(feature = "candystore")]
+pub mod candystore;
 #[cfg(feature = "dashmap")]
 mod dashmap;
 pub mod drive;
@@ -28,7 +30,7 @@ mod rocksdb;
 use std::fmt::Debug;
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use bytemuck::Pod;
 
 use crate::harness::disk;
@@ -67,6 +69,11 @@ pub trait Store<K: Datum = Key, V: Datum = u64>: Sized + Sync {
         Self::open(dir, keys)
     }
 
+    /// Opens a store so that [`Self::put`] and [`Self::delete`] do not sync.
+    fn open_unsynced(dir: &Path, keys: u64) -> Result<Self> {
+        Self::open(dir, keys)
+    }
+
     /// The space that the data of the closed store in `dir` takes.
     fn allocated_bytes(dir: &Path) -> Result<u64> {
         disk::allocated_bytes(dir)
@@ -74,6 +81,20 @@ pub trait Store<K: Datum = Key, V: Datum = u64>: Sized + Sync {
 
     /// Writes pairs in the store's fastest way short of sorting them, such as one transaction.
     fn write(&self, pairs: impl Iterator<Item = (K, V)>) -> Result<()>;
+
+    /// One write that survives the death of the process.
+    fn put(&self, key: &K, value: &V) -> Result<()> {
+        self.write(std::iter::once((*key, *value)))
+    }
+
+    fn delete(&self, _key: &K) -> Result<()> {
+        bail!("no suite deletes from {}", Self::NAME)
+    }
+
+    /// Shows `visit` each key and value.
+    fn scan(&self, _visit: impl FnMut(&[u8], &[u8])) -> Result<()> {
+        bail!("no suite scans {}", Self::NAME)
+    }
 
     /// A function that looks keys up. It keeps what can be shared, such as a transaction.
     fn reader(&self) -> Result<impl FnMut(&K) -> Result<Option<V>>>;
@@ -133,6 +154,8 @@ pub trait IndexLineup: Workload {
 
     fn on_all(&self) -> Vec<Entrant<'_>> {
         let others = [
+            #[cfg(feature = "candystore")]
+            self.on::<candystore::Candy>(),
             #[cfg(feature = "parity-db")]
             self.on::<parity_db::ParityDb>(),
             #[cfg(feature = "appendix")]

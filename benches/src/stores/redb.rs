@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use anyhow::Result;
+use bytemuck::bytes_of;
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
 use super::{Datum, Store};
@@ -68,6 +69,14 @@ impl<K: Column, V: Column> Store<K, V> for Redb {
     fn reader(&self) -> Result<impl FnMut(&K) -> Result<Option<V>>> {
         let table = self.0.begin_read()?.open_table(definition::<K, V>())?;
         Ok(move |key: &K| Ok(table.get(key.lend())?.map(|found| V::own(found.value()))))
+    }
+
+    fn scan(&self, mut visit: impl FnMut(&[u8], &[u8])) -> Result<()> {
+        for pair in self.0.begin_read()?.open_table(definition::<K, V>())?.iter()? {
+            let (key, value) = pair?;
+            visit(bytes_of(&K::own(key.value())), bytes_of(&V::own(value.value())));
+        }
+        Ok(())
     }
 
     fn close(self) -> Result<()> {

@@ -4,10 +4,13 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::{Key, Record, Value};
+use super::{Key, Record, Value, single};
 use crate::harness::args::Args;
+use crate::harness::keys::{Prober, Probes};
 use crate::harness::race::{Entrant, Figures, Measure, race};
-use crate::harness::timing::{BUDGET, in_threads, micros_each, nanos_each, timed, within};
+use crate::harness::timing::{
+    BUDGET, in_threads, micros_each, nanos_each, time_each, timed, within,
+};
 use crate::harness::{keys, table, values};
 use crate::stores::lanetrie_kv::{self, Kv};
 use crate::stores::{Store, Workload, drive};
@@ -16,6 +19,12 @@ use crate::suites::loaded::{self, BYTES, GET, REOPEN};
 const LOAD: Measure = Measure::compared("load, ns");
 const LOAD_TWO: Measure = Measure::against("2 threads, ns", LOAD);
 const COMMIT: Measure = Measure::compared("small commit, µs");
+const ABSENT: Measure = Measure::compared("get, absent");
+const GET_MANY: Measure = Measure::against("`get_many`", GET);
+const SCAN: Measure = Measure::compared("scan");
+
+/// These cannot make a single write that survives the death of the process without a sync.
+const ONLY_SYNCED: [&str; 2] = ["redb", "parity-db"];
 
 const COMMIT_KEYS: usize = 4;
 
@@ -55,6 +64,8 @@ impl<'a> Comparison<'a> {
             self.on::<crate::stores::redb::Redb>(),
             #[cfg(feature = "fjall")]
             self.on::<crate::stores::fjall::Fjall<true>>(),
+            #[cfg(feature = "candystore")]
+            self.on::<crate::stores::candystore::Candy>(),
             #[cfg(feature = "parity-db")]
             self.on::<crate::stores::parity_db::ParityDb>(),
         ]);
@@ -67,7 +78,10 @@ impl<'a> Comparison<'a> {
             loaded::NOTE
         );
         let rows = race(self.args, entrants)?;
-        table::print(title, &note, &[LOAD, LOAD_TWO, GET, COMMIT, BYTES, REOPEN], &rows);
+        table::print(title, &note, &[LOAD, LOAD_TWO, COMMIT, BYTES, REOPEN], &rows);
+        let note = "Nanoseconds a key, warm. The scan is the second of two.";
+        table::print(&format!("{title}: reads"), note, &[GET, ABSENT, GET_MANY, SCAN], &rows);
+        table::print(&format!("{title}: single writes"), single::NOTE, &single::MEASURES, &rows);
         Ok(())
     }
 
@@ -110,8 +124,30 @@ impl<'a> Comparison<'a> {
         let (store, time) = timed(|| drive::load_by(dir, self.keys, fill))?;
         let mut figures = Figures::from([(LOAD, nanos_each(time, self.keys))]);
         let store = loaded::inspect(store, dir, self.keys, |at| self.record(at), &mut figures)?;
+        self.read(&store, &mut figures)?;
         figures.insert(COMMIT, commit_small(store, &self.later)?);
+        if !ONLY_SYNCED.contains(&S::NAME) {
+            figures.extend(single::measure::<S>(dir, &self.records)?);
+        }
         Ok(figures)
+    }
+
+    fn read<S: Store<Key, Value>>(&self, store: &S, figures: &mut Figures) -> Result<()> {
+        let count = loaded::lookups(self.keys);
+        let (keys, answers) = (0..count).map(|it| (keys::key(1 << 60 | it), None)).unzip();
+        let misses = Probes { keys, answers };
+        figures.insert(ABSENT, time_each(count, || drive::get(store, &misses))?);
+        if S::HAS_MANY {
+            let hits = Prober::new(self.keys).hits_of(count, |at| self.record(at));
+            figures.insert(GET_MANY, time_each(count, || drive::get_many(store, &hits))?);
+        }
+        // Its keys are not stored.
+        if S::NAME != "parity-db" {
+            for _ in 0..2 {
+                figures.insert(SCAN, drive::scan(store, self.keys, |at| self.record(at))?);
+            }
+        }
+        Ok(())
     }
 
     fn load_in_two_threads<const ZSTD: bool>(&self) -> Result<f64> {

@@ -3,6 +3,7 @@
 mod batch;
 mod compare;
 mod recovery;
+mod single;
 mod space;
 
 use std::path::Path;
@@ -18,7 +19,7 @@ use crate::stores::lanetrie_kv::Kv;
 
 pub const SUITE: Suite = Suite {
     name: "kv",
-    about: "loads, gets, commits, size and recovery of `KvStore`",
+    about: "`KvStore` (parts: noise, json, space, recovery, batch)",
     sizes: &[USUAL_KEYS],
     measure,
     child: Some(recovery::load_and_die),
@@ -31,11 +32,21 @@ type Value = [u8; 150];
 type Record = (Key, Value);
 
 fn measure(args: &Args, keys: u64) -> Result<()> {
-    compare::incompressible(args, keys)?;
-    compare::json(args, keys)?;
-    space::print(&alone(args, || space::measure(args, keys))?);
-    recovery::print(&alone(args, || recovery::measure(args, keys))?);
-    batch::print(&alone(args, || batch::measure(args, keys))?);
+    if args.has_part("noise") {
+        compare::incompressible(args, keys)?;
+    }
+    if args.has_part("json") {
+        compare::json(args, keys)?;
+    }
+    if args.has_part("space") {
+        space::print(&alone(args, || space::measure(args, keys))?);
+    }
+    if args.has_part("recovery") {
+        recovery::print(&alone(args, || recovery::measure(args, keys))?);
+    }
+    if args.has_part("batch") {
+        batch::print(&alone(args, || batch::measure(args, keys))?);
+    }
     Ok(())
 }
 

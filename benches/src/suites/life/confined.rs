@@ -1,4 +1,4 @@
-//! Lookups and inserts in a process that has less memory than its store takes.
+//! Lookups, inserts and scans in a process that has less memory than its store takes.
 
 use std::marker::PhantomData;
 use std::path::Path;
@@ -19,6 +19,7 @@ use crate::stores::{SYNC_EVERY, Store, Workload, drive};
 const GET: Measure = Measure::compared("get, µs");
 const INSERT: Measure = Measure::compared("insert, µs");
 const WRITTEN: Measure = Measure::compared("bytes written a key");
+const SCAN: Measure = Measure::compared("scan, ns a key");
 const SIZE: Measure = Measure::plain("size, MiB");
 
 const LOOKUPS: u64 = 50_000;
@@ -43,6 +44,33 @@ pub fn compare(args: &Args, keys: u64) -> Result<()> {
     let note = format!("Records of 150 bytes, in {} MiB.", limit(384, keys) >> 20);
     table::print(&format!("{LOG} in little memory"), &note, &[GET, SIZE], &rows);
     Ok(())
+}
+
+pub fn compare_scans(args: &Args, keys: u64) -> Result<()> {
+    let scans = Scans { args, count: Records::count(keys), limit: limit(384, keys) };
+    let note = format!("All of {} records, from disk, in {} MiB.", scans.count, scans.limit >> 20);
+    table::print(
+        "A scan in little memory",
+        &note,
+        &[SCAN],
+        &race(args, Records::entrants(&scans))?,
+    );
+    Ok(())
+}
+
+struct Scans<'a> {
+    args: &'a Args,
+    count: u64,
+    limit: u64,
+}
+
+impl Workload<[u8; 24], [u8; 150]> for Scans<'_> {
+    fn run<S: Store<[u8; 24], [u8; 150]>>(&self) -> Result<Figures> {
+        let dir = self.args.scratch()?;
+        Records::load::<S>(dir.path(), self.count)?;
+        let nanos = confine(dir.path(), self.limit, [Records::NAME, S::NAME, "scan"], self.count)?;
+        Ok([SCAN].into_iter().zip(nanos).collect())
+    }
 }
 
 fn record(number: u64) -> [u8; 150] {
@@ -107,13 +135,13 @@ pub fn child(words: &[String]) -> Result<()> {
     };
     let (dir, count, limit) = (Path::new(dir), count.parse()?, limit.parse()?);
     Cgroup::join(Path::new(cgroup))?;
-    let job = Job { dir, count, limit, inserts: job == "insert" };
+    let job = Job { dir, count, limit, name: job };
     let figures = match shape.as_str() {
         LOG => job.read_log()?,
         Pairs::NAME => job.run_on::<Pairs>(store)?,
         _ => job.run_on::<Records>(store)?,
     };
-    for figure in [GET, INSERT, WRITTEN].iter().filter_map(|measure| figures.get(measure)) {
+    for figure in [GET, INSERT, WRITTEN, SCAN].iter().filter_map(|measure| figures.get(measure)) {
         println!("{figure}");
     }
     Ok(())
@@ -124,7 +152,7 @@ struct Job<'a> {
     dir: &'a Path,
     count: u64,
     limit: u64,
-    inserts: bool,
+    name: &'a str,
 }
 
 impl Job<'_> {
@@ -155,9 +183,14 @@ struct Child<'a, R>(Job<'a>, PhantomData<R>);
 
 impl<R: Shape> Workload<R::Key, R::Value> for Child<'_, R> {
     fn run<S: Store<R::Key, R::Value>>(&self) -> Result<Figures> {
-        let Job { dir, count, inserts, .. } = self.0;
+        let Job { dir, count, name, .. } = self.0;
+        if name == "scan" {
+            // LMDB needs the read-ahead that its lookups are better off without.
+            let open = if S::NAME.starts_with("lmdb") { S::open } else { S::open_cold };
+            return Ok(Figures::from([(SCAN, drive::scan(&open(dir, count)?, count, R::record)?)]));
+        }
         let mut store = S::open_cold(dir, count)?;
-        if !inserts {
+        if name == "get" {
             let mut get = store.reader()?;
             return self.0.time_lookups(|number| {
                 let (key, value) = R::record(number);

@@ -18,7 +18,7 @@ use crate::stores::{Datum, Store, Workload, drive};
 
 pub const SUITE: Suite = Suite {
     name: "life",
-    about: "wear, little memory and recovery (parts: wear, sessions, confined, recovery, scale)",
+    about: "wear, little memory and recovery (parts: wear, sessions, confined, scan, recovery, scale)",
     sizes: &[10_000_000],
     measure,
     child: Some(child),
@@ -28,10 +28,11 @@ const MIB: u64 = 1 << 20;
 
 fn measure(args: &Args, keys: u64) -> Result<()> {
     type Part = fn(&Args, u64) -> Result<()>;
-    let parts: [(&str, Part, bool); 5] = [
+    let parts: [(&str, Part, bool); 6] = [
         ("wear", wear::steady, false),
         ("sessions", wear::sessions, false),
         ("confined", confined::compare, true),
+        ("scan", confined::compare_scans, true),
         ("recovery", recovery::in_little_memory, true),
         ("scale", recovery::at_two_sizes, false),
     ];

@@ -72,18 +72,20 @@ trait Depot: Sized {
 }
 
 fn measure(args: &Args, objects: u64) -> Result<()> {
-    compare::report(args, objects)?;
-    large::report(args, objects)?;
-    space::print(&subjects(
-        args,
-        objects,
-        [space::measure::<ContentStore>, space::measure::<ObjectStore>],
-    )?);
-    tiny::print(&subjects(
-        args,
-        objects,
-        [tiny::measure::<ContentStore>, tiny::measure::<ObjectStore>],
-    )?);
+    if args.has_part("small") {
+        compare::report(args, objects)?;
+    }
+    if args.has_part("large") {
+        large::report(args, objects)?;
+    }
+    if args.has_part("space") {
+        let measures = [space::measure::<ContentStore>, space::measure::<ObjectStore>];
+        space::print(&subjects(args, objects, measures)?);
+    }
+    if args.has_part("tiny") {
+        let measures = [tiny::measure::<ContentStore>, tiny::measure::<ObjectStore>];
+        tiny::print(&subjects(args, objects, measures)?);
+    }
     Ok(())
 }
 
