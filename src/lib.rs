@@ -163,7 +163,8 @@
 //! single pages from disk, while `verify`, `backup`, compaction and `iter_from` still read ahead.
 //! Elsewhere, set [`Options::memory_limit`], which is a hint and not a cap. The heap comes on top: up
 //! to an eighth of the memory for a filter of keys, 16 bytes for each write that is being swept, and
-//! [`Options::pending_limit`] for an `Index`.
+//! [`Options::pending_limit`] for an `Index`. An iteration or a `verify` of a `KvStore` or an object store takes
+//! 12 bytes for each key, within a quarter of the memory.
 //!
 //! Writes to a large store gather in a small young trie, and a background thread moves them into
 //! the large one from time to time, in a *sweep*. So the trie costs the disk at most about one page
@@ -171,7 +172,7 @@
 //! evenly, and `close` waits until a sweep is over. While there is a young trie, a lookup of an
 //! absent key takes up to twice as long.
 //!
-//! Keys are hashed with seahash and four secret seeds. That spreads any ordinary keys, but seahash
+//! Keys are hashed with four secret seeds. That spreads any ordinary keys, but it
 //! is not a cryptographic hash, and a determined attacker who chooses keys may find many that
 //! collide. Answers stay right. But once a page is full of keys with one hash, each further key
 //! with that hash is refused with [`Error::Collisions`], and in a `KvStore` a lookup of one of them

@@ -69,6 +69,7 @@ pub(crate) struct Budget {
     /// The plan, and the mappings that follow it.
     state: Mutex<(Plan, Vec<Weak<dyn Paged>>)>,
     lanes_fit: AtomicBool,
+    segments_fit: AtomicBool,
 }
 
 /// The bytes of a budget that some mappings take, until this is dropped.
@@ -91,8 +92,13 @@ fn push_weak<T: ?Sized>(list: &mut Vec<Weak<T>>, item: Weak<T>) {
 impl Budget {
     pub(crate) fn new(limit: Option<u64>) -> Arc<Self> {
         let state = Mutex::new((Plan::UNLIMITED, Vec::new()));
-        let budget =
-            Arc::new(Self { limit, sizes: Default::default(), state, lanes_fit: true.into() });
+        let budget = Arc::new(Self {
+            limit,
+            sizes: Default::default(),
+            state,
+            lanes_fit: true.into(),
+            segments_fit: true.into(),
+        });
         if limit.is_none() {
             STORES.fetch_add(1, Ordering::Relaxed);
             push_weak(&mut SHARERS.lock().budgets, Arc::downgrade(&budget));
@@ -124,7 +130,7 @@ impl Budget {
 
     #[cfg(feature = "stores")]
     pub(crate) fn segments_fit(&self) -> bool {
-        self.state.lock().0.segments_fit
+        self.segments_fit.load(Ordering::Relaxed)
     }
 
     /// Has `mapping` follow the plan, now and whenever that changes.
@@ -147,6 +153,7 @@ impl Budget {
         let new = Plan::new(sizes, total, stores, self.memory());
         let (plan, mappings) = &mut *self.state.lock();
         if std::mem::replace(plan, new) != new {
+            self.segments_fit.store(new.segments_fit, Ordering::Relaxed);
             self.lanes_fit.store(new.lanes_fit, Ordering::Relaxed);
             for mapping in mappings.iter().filter_map(Weak::upgrade) {
                 mapping.follow(new);

@@ -34,7 +34,9 @@ pub enum Durability {
 pub enum Compression {
     /// Not at all.
     None,
-    /// Fast, and good for values of a few hundred bytes and more.
+    /// Fast, and the default. LZ4 suits values of a few hundred bytes and more. For smaller ones, once a
+    /// handle has written 128 KiB of them, a table of their most frequent strings is kept in the store,
+    /// so that similar values shrink too. That table never changes, and segments under 64 KiB get none.
     Lz4,
     /// Smaller and slower. Once a handle has written 256 KiB of small values, a dictionary is
     /// trained on them and kept in the store, so that small similar values shrink too. Reading

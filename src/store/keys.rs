@@ -52,6 +52,7 @@ pub(super) enum Phase {
 }
 
 /// What the short way of a lookup finds.
+#[derive(Clone, Copy)]
 pub(super) enum Lookup {
     Absent,
     /// The first of [`Keys::visible`].

@@ -281,6 +281,9 @@ impl KvStore {
     /// Each key that is there throughout comes exactly once, with the value that it has at that
     /// moment: this is no [`snapshot`](Self::snapshot). No lock is held, so the loop may write. A damaged place comes
     /// as an error, and the iteration goes on past it.
+    ///
+    /// It reads the files from front to back. For that it sorts the keys' places in memory, 12 bytes each, and
+    /// makes several passes if those would take a quarter of the memory, or 256 MiB where the store fits in it.
     pub fn iter(&self) -> impl Iterator<Item = Result<(Value, Value)>> + '_ {
         self.unnamed().iter()
     }

@@ -12,7 +12,7 @@ use crate::options::Compression;
 /// The fault tests have small stores, which must have symbols too.
 const SYMBOL_SAMPLES: usize = if cfg!(test) { 4 << 10 } else { 128 << 10 };
 /// Each segment has a copy of the symbols, which in a smaller one would take more than they save.
-const LEAST_SEGMENT: u64 = if cfg!(test) { 0 } else { 64 << 10 };
+const LEAST_SEGMENT: u64 = if cfg!(test) { 4096 } else { 64 << 10 };
 
 #[derive(Debug)]
 pub(super) struct Trainer {

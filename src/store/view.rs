@@ -391,7 +391,7 @@ impl View {
         let keys: ArrayVec<_, FLIGHT> = keys.map(|key| (key, self.keys.fingerprint(key))).collect();
         self.keys.prefetch(keys.iter().map(|(_, fingerprint)| *fingerprint));
         let firsts: ArrayVec<_, FLIGHT> = keys.iter().map(|(_, it)| self.keys.first(*it)).collect();
-        for first in &firsts {
+        let fetch = |first: &Lookup| {
             if let Lookup::At(Location { segment, offset }) = *first {
                 // The read that follows reports any error.
                 let _ = self.segments.read(segment.into(), |segment| {
@@ -399,8 +399,16 @@ impl View {
                     Ok(())
                 });
             }
+        };
+        // The disk is asked for all at once. From memory, records load while earlier ones are checked.
+        let lead = if self.folder.budget().segments_fit() { 6 } else { FLIGHT };
+        for first in firsts.iter().take(lead) {
+            fetch(first);
         }
-        for ((key, fingerprint), first) in keys.into_iter().zip(firsts) {
+        for (index, (&(key, fingerprint), &first)) in keys.iter().zip(&firsts).enumerate() {
+            if let Some(later) = firsts.get(index + lead) {
+                fetch(later);
+            }
             values.push(self.find_from(first, fingerprint, key, |stored| self.value(stored))?);
         }
         Ok(())
