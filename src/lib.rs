@@ -164,7 +164,7 @@
 //! Elsewhere, set [`Options::memory_limit`], which is a hint and not a cap. The heap comes on top: up
 //! to an eighth of the memory for a filter of keys, 16 bytes for each write that is being swept, and
 //! [`Options::pending_limit`] for an `Index`. An iteration or a `verify` of a `KvStore` or an object store takes
-//! 12 bytes for each key, within a quarter of the memory.
+//! 14 to 26 bytes for each key, within a quarter of the memory.
 //!
 //! Writes to a large store gather in a small young trie, and a background thread moves them into
 //! the large one from time to time, in a *sweep*. So the trie costs the disk at most about one page

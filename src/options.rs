@@ -34,9 +34,7 @@ pub enum Durability {
 pub enum Compression {
     /// Not at all.
     None,
-    /// Fast, and the default. LZ4 suits values of a few hundred bytes and more. For smaller ones, once a
-    /// handle has written 128 KiB of them, a table of their most frequent strings is kept in the store,
-    /// so that similar values shrink too. That table never changes, and segments under 64 KiB get none.
+    /// Fast, and good for values of a few hundred bytes and more.
     Lz4,
     /// Smaller and slower. Once a handle has written 256 KiB of small values, a dictionary is
     /// trained on them and kept in the store, so that small similar values shrink too. Reading
@@ -46,6 +44,10 @@ pub enum Compression {
         /// From 1, the fastest, to 22. Zero is zstd's default.
         level: i32,
     },
+    /// The default, which is LZ4 with help for small values. Once a handle has written 128 KiB of those, a
+    /// table of their most frequent strings is kept in the store, so that similar values shrink too. That
+    /// table never changes, and a store with segments under 64 KiB gets none.
+    Fast,
 }
 
 /// Settings for `open_with`. Each open may choose anew, except for `shards`. A type ignores
@@ -89,7 +91,7 @@ impl Default for Options {
             max_bytes: None,
             pending_limit: 32 << 20,
             segment_size: 128 << 20,
-            compression: Compression::Lz4,
+            compression: Compression::Fast,
             garbage_share: 0.3,
             shards: 8,
             growth_step: 256 << 10,
@@ -189,7 +191,7 @@ impl Options {
         Self { segment_size: segment_size.clamp(4 << 10, 1 << 30), ..self }
     }
 
-    /// How a `KvStore`, `ObjectStore` or `ContentStore` compresses new values. The default is LZ4.
+    /// How a `KvStore`, `ObjectStore` or `ContentStore` compresses new values. The default is [`Compression::Fast`].
     pub fn compression(self, compression: Compression) -> Self {
         Self { compression, ..self }
     }

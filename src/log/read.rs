@@ -136,9 +136,11 @@ impl Disk {
         scanned.place(seq).map_or_else(|| Err(segment.damage(last, Flaw::Record)), read)
     }
 
+    /// Trimmed records are left out, as a trim moves the entries of others to their place.
     pub(super) fn mend_table(&self, scanned: &Scanned) {
         if self.known.is_none() && self.positions.0.secure().is_ok() {
-            for (seq, place) in scanned.places() {
+            let first = self.start.first();
+            for (seq, place) in scanned.places().filter(|(seq, _)| *seq >= first) {
                 self.positions.set(seq, place);
             }
         }

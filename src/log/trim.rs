@@ -113,6 +113,8 @@ impl Disk {
     fn shrink_table(&self) -> Result<()> {
         let kept = self.start.first()..self.len();
         if self.is_table_sparse(&kept) {
+            // A search that began before the start moved may still be mending those entries.
+            drop(self.scanned.lock());
             self.positions.copy_to_front(kept.start, kept.clone())?;
             let (writer, _no_mending) = (self.writer.lock(), self.scanned.lock());
             self.positions.copy_to_front(kept.start, kept.end..writer.next)?;

@@ -2,6 +2,7 @@
 //! many values are held of it.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use arc_swap::ArcSwapOption;
@@ -54,13 +55,14 @@ pub(crate) struct Segments {
     /// being removed from being cached again.
     mapped: Mutex<HashMap<u64, Weak<Segment>>>,
     /// A segment that still grows is mapped with room for this size, so that it need not be mapped again.
+    loads: AtomicU64,
     size: u64,
 }
 
 impl Segments {
     pub(crate) fn new(folder: &Arc<Folder>, size: u64) -> Self {
         let buckets = Buckets(std::array::from_fn(|_| ArcSwapOption::empty())).into();
-        Self { folder: folder.clone(), buckets, mapped: Mutex::default(), size }
+        Self { folder: folder.clone(), buckets, mapped: Mutex::default(), loads: 0.into(), size }
     }
 
     /// Runs `read` on a segment. If that fails on a mapping from the cache, the file may have
@@ -114,7 +116,13 @@ impl Segments {
             mapped.retain(|_, segment| segment.strong_count() > 0);
         }
         mapped.insert(number, Arc::downgrade(&segment));
+        self.loads.fetch_add(1, Ordering::Release);
         Ok(segment)
+    }
+
+    /// How often a segment has been put into the cache.
+    pub(crate) fn loads(&self) -> u64 {
+        self.loads.load(Ordering::Acquire)
     }
 
     /// Lets go of a segment, so that its file's space can be freed.

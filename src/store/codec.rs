@@ -36,7 +36,8 @@ pub(super) fn compress<'a>(
     let failures = FAILURES.get();
     let worth_trying = value.len() > 1024 || failures < 64 || failures.is_multiple_of(16);
     let shrunk = match compression {
-        Compression::Lz4 if worth_trying => with_symbols_or_lz4(value, dictionaries.symbols),
+        Compression::Fast if worth_trying => with_symbols_or_lz4(value, dictionaries.symbols),
+        Compression::Lz4 if worth_trying => with_symbols_or_lz4(value, None),
         #[cfg(feature = "zstd")]
         Compression::Zstd { level } if worth_trying && value.len() >= SHORTEST => {
             let dictionary = dictionaries.zstd;

@@ -268,9 +268,10 @@ impl ContentStore {
     /// crash, some of the objects may be gone.
     pub fn retain(&self, mut keep: impl FnMut(&Digest) -> bool) -> Result<u64> {
         let (writer, _kept) = (self.engine.writer()?, self.keep_puts()?);
-        let unwanted = self.list().filter_map(|listed| match listed {
-            Ok((digest, _)) if keep(&digest) => None,
-            listed => Some(listed.map(|(digest, _)| (digest, ()))),
+        let digests = self.engine.each_to_delete(UNNAMED, |_, it| it.sized_key().map(Digest));
+        let unwanted = digests.filter_map(|digest| match digest {
+            Ok(digest) if keep(&digest) => None,
+            digest => Some(digest.map(|digest| (digest, ()))),
         });
         self.engine
             .delete_all(UNNAMED, unwanted, |digest, ()| Ok(!writer.recent_puts.has(&digest.0)))

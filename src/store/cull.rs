@@ -17,10 +17,6 @@ use crate::error::Result;
 use crate::report::Report;
 use crate::segment::Segment;
 
-/// So many keys are deleted at once. Other writers wait for so long, and a full disk must have room
-/// for so many tombstones.
-pub(super) const GROUP: usize = 256;
-
 impl Rewriter {
     /// Deletes the records of a segment that count and that `goes` picks, and says how many that was.
     /// They are of `spaces`, or else of any that holds the caller's keys. `stops` is told that number now
@@ -46,8 +42,8 @@ impl Rewriter {
         let is_wanted = |space| spaces.map_or(space != Space::OWN, |it| it.contains(&space));
         let (mut rows, mut deleted) = (table.rows().filter(|(_, row)| may_go(row)).peekable(), 0);
         while rows.peek().is_some() && !stops(deleted) {
-            let mut picked = Vec::new();
-            for_rows(keys, rows.by_ref().take(GROUP), |at, row| {
+            let (mut picked, len) = (Vec::new(), self.head.group_len(spaces.is_some()));
+            for_rows(keys, rows.by_ref().take(len), |at, row| {
                 if counts(at, row)? && goes(at, &row) {
                     // A damaged record is left to a repair, as its key is not known.
                     let stored = Report::default().note(Stored::at(&segment, at.offset.into()))?;

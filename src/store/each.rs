@@ -6,7 +6,7 @@ use super::expiry::Deadline;
 use super::key::Space;
 use super::location::{Fingerprint, Location, Tag};
 use super::record::Form;
-use super::scan::{Scan, Sighting};
+use super::scan::{Order, Scan, Sighting};
 use super::stored::Stored;
 use super::view::View;
 use crate::durable::or_error;
@@ -15,26 +15,28 @@ use crate::mapped::{FLIGHT, Few};
 use crate::sys::Access;
 
 impl View {
-    /// `sightings` in the order of their files, but for those that cannot be of `space`.
+    /// `sightings` in `order`, but for those that cannot be of `space`.
     pub(super) fn scan<I: Iterator<Item = Result<Few<Sighting>>>>(
         &self,
         space: Option<Space>,
+        order: Order,
         sightings: I,
     ) -> Scan<'_, I> {
-        Scan::new(self.folder(), self.segments(), space.and_then(Tag::of), sightings)
+        Scan::new(self.folder(), self.segments(), space.and_then(Tag::of), order, sightings)
     }
 
     /// What `open` makes of each key's record in the keyspace `name`, until that is cleared.
     pub(super) fn each<T>(
         &self,
         name: &str,
+        order: Order,
         open: impl Fn(&Stored) -> Result<T>,
     ) -> impl Iterator<Item = Result<T>> {
         let is_current = move |space| match self.space(name) {
             Err(Error::NoKeyspace { .. }) => Ok(false),
             now => Ok(now? == space),
         };
-        or_error(self.space(name).map(move |space| self.each_in(space, is_current, open)))
+        or_error(self.space(name).map(move |space| self.each_in(space, order, is_current, open)))
     }
 
     /// The same for a space, for as long as it `is_current`.
@@ -44,12 +46,13 @@ impl View {
     pub(super) fn each_in<T>(
         &self,
         space: Space,
+        order: Order,
         is_current: impl Fn(Space) -> Result<bool>,
         open: impl Fn(&Stored) -> Result<T>,
     ) -> impl Iterator<Item = Result<T>> {
         let (keys, is_reader) = (self.keys(), self.folder().access() == Access::Read);
         let version = keys.version().filter(|_| matches!(is_current(space), Ok(true)));
-        let mut scan = Some(self.scan(Some(space), keys.sightings()));
+        let mut scan = Some(self.scan(Some(space), order, keys.sightings()));
         let (mut found, mut taken) = (VecDeque::new(), 0_usize);
         std::iter::from_fn(move || {
             loop {
@@ -70,9 +73,9 @@ impl View {
                         keys.prefetch(going.upcoming(FLIGHT));
                     }
                     location = location.filter(|at| keys.is_first(fingerprint, *at));
-                    if !matches!(is_current(space), Ok(true)) {
+                    if let ended @ (Ok(false) | Err(_)) = is_current(space) {
                         scan = None;
-                        return is_current(space).err().map(Err);
+                        return ended.err().map(Err);
                     }
                 }
                 if let (Some(location), Some(segment)) = (location, going.segment())

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::current::{self, CURRENT};
 use super::rewrite::Compaction;
+use super::scan::Order;
 use super::source::Source;
 use super::stored::Stored;
 use super::usage::Totals;
@@ -193,8 +194,28 @@ impl Handle<Engine> {
         keyspace: &'a str,
         open: impl Fn(&View, &Stored) -> Result<T> + 'a,
     ) -> impl Iterator<Item = Result<T>> + 'a {
+        self.each_in_order(keyspace, Order::Files, open)
+    }
+
+    /// The same for a caller who will delete many. That must not take room which the disk may lack.
+    pub(super) fn each_to_delete<'a, T: 'a>(
+        &'a self,
+        keyspace: &'a str,
+        open: impl Fn(&View, &Stored) -> Result<T> + 'a,
+    ) -> impl Iterator<Item = Result<T>> + 'a {
+        let has_room = self.view().is_ok_and(View::has_room_for_another_trie);
+        let order = if has_room { Order::Files } else { Order::Trie };
+        self.each_in_order(keyspace, order, open)
+    }
+
+    fn each_in_order<'a, T: 'a>(
+        &'a self,
+        keyspace: &'a str,
+        order: Order,
+        open: impl Fn(&View, &Stored) -> Result<T> + 'a,
+    ) -> impl Iterator<Item = Result<T>> + 'a {
         self.iterate(move |engine| {
-            engine.view.each(keyspace, move |stored| open(&engine.view, stored))
+            engine.view.each(keyspace, order, move |stored| open(&engine.view, stored))
         })
     }
 

@@ -91,6 +91,17 @@ impl Head {
         }
     }
 
+    pub(super) fn is_short_of_room(&self) -> bool {
+        !self.reserve.is_whole()
+    }
+
+    /// How many keys to delete at once, where they need not go together. Other writers wait for so long. A
+    /// batch adds entries to the trie before it removes any, so on a full disk keys go singly, unless each
+    /// would then take along the count of a keyspace.
+    pub(super) fn group_len(&self, has_count: bool) -> usize {
+        if self.is_short_of_room() && !has_count { 1 } else { 256 }
+    }
+
     pub(super) fn lock(&self) -> HeadGuard<'_> {
         HeadGuard { head: self, active: self.active.lock() }
     }

@@ -282,7 +282,7 @@ impl KvStore {
     /// moment: this is no [`snapshot`](Self::snapshot). No lock is held, so the loop may write. A damaged place comes
     /// as an error, and the iteration goes on past it.
     ///
-    /// It reads the files from front to back. For that it sorts the keys' places in memory, 12 bytes each, and
+    /// It reads the files from front to back. For that it sorts the keys' places in memory, 14 to 26 bytes each, and
     /// makes several passes if those would take a quarter of the memory, or 256 MiB where the store fits in it.
     pub fn iter(&self) -> impl Iterator<Item = Result<(Value, Value)>> + '_ {
         self.unnamed().iter()

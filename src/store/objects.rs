@@ -138,9 +138,11 @@ impl ObjectStore {
     /// crash, some of the objects may be gone.
     pub fn retain(&self, mut keep: impl FnMut(&u64) -> bool) -> Result<u64> {
         let first_new = self.engine.writer()?.catalog.next_id();
-        let unwanted = self.list().filter_map(|listed| match listed {
-            Ok((id, _)) if id >= first_new || keep(&id) => None,
-            listed => Some(listed.map(|(id, _)| (id.to_le_bytes(), ()))),
+        let ids =
+            self.engine.each_to_delete(UNNAMED, |_, it| it.sized_key().map(u64::from_le_bytes));
+        let unwanted = ids.filter_map(|id| match id {
+            Ok(id) if id >= first_new || keep(&id) => None,
+            id => Some(id.map(|id| (id.to_le_bytes(), ()))),
         });
         self.engine.delete_all(UNNAMED, unwanted, |_, ()| Ok(true))
     }

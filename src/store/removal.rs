@@ -3,11 +3,11 @@
 use std::collections::HashSet;
 
 use super::changes::Changes;
-use super::cull::GROUP;
 use super::engine::Engine;
 use super::head::HeadGuard;
 use super::key::Key;
 use super::record::Body;
+use super::registry::UNNAMED;
 use super::writer::Writer;
 use crate::durable::Handle;
 use crate::error::Result;
@@ -83,13 +83,14 @@ impl Handle<Engine> {
         let (writer, mut deleted) = (self.writer()?, 0);
         writer.view.folder().check_writable()?;
         let mut delete_group = || {
-            let group = unwanted.by_ref().take(GROUP).collect::<Result<Vec<_>>>()?;
+            let len = writer.head.group_len(keyspace != UNNAMED);
+            let group = unwanted.by_ref().take(len).collect::<Result<Vec<_>>>()?;
             let _open = self.keep_open()?;
             let keys: Vec<_> = group.iter().map(|(key, _)| key.as_ref()).collect();
             deleted +=
                 writer.delete(keyspace, &keys, |index| may_go(&group[index].0, &group[index].1))?;
             writer.keep_up(0);
-            Ok(group.len() == GROUP)
+            Ok(group.len() == len)
         };
         let outcome = loop {
             match delete_group() {

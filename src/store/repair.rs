@@ -9,6 +9,7 @@ use super::changes::symbols_in;
 use super::current::{CURRENT, Content, SPARE, read_manifest};
 use super::manifest::{Manifest, SegmentId};
 use super::recover::{finish_rebuild, rebuild};
+use super::scan::Order;
 use super::source::Source;
 use super::spaces::{Census, total_len};
 use super::table::OnDamage;
@@ -65,7 +66,7 @@ pub(super) fn repair(view: &Arc<View>, options: &Options) -> Result<(Writer, Rec
         catalog.count_dead(number, 1, Place::default());
     }
     let mut found = Census::new();
-    for sighting in view.scan(None, keys.sightings()) {
+    for sighting in view.scan(None, Order::Files, keys.sightings()) {
         let (fingerprint, only) = sighting?;
         for location in
             only.map_or_else(|| keys.all(fingerprint), |it| Ok(Few::from_elem(it, 1)))?

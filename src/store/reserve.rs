@@ -149,6 +149,10 @@ impl Reserve {
         self.segment_size.load(Ordering::Relaxed)
     }
 
+    pub(super) fn is_whole(&self) -> bool {
+        self.credit.load(Ordering::Relaxed) > 0
+    }
+
     fn held(&self) -> Result<u64> {
         Ok(self.folder().dir().allocated(&RESERVE.to_string())?.saturating_sub(BLOCK))
     }

@@ -123,6 +123,8 @@ impl Rewriter {
             if buffer.len() >= BUFFER { spill(&mut buffer) } else { Ok(()) }
         })?;
         spill(&mut buffer)?;
+        // A segment that was sealed on a full disk has no table. Giving it one would eat into the reserve.
+        let must_not_grow = self.head.is_short_of_room() && tables.iter().all(|it| it.is_scanned);
         drop((tables, opened));
         if drops_tombstones {
             self.catalog.note_dropped_tombstones();
@@ -130,7 +132,11 @@ impl Rewriter {
 
         let mut outputs = Vec::new();
         if let Some(mut writer) = writer {
-            writer.seal(self.catalog.next_id())?;
+            if must_not_grow {
+                writer.appender.seal(false)?;
+            } else {
+                writer.seal(self.catalog.next_id())?;
+            }
             outputs.push((id, usage));
         }
         let inputs: Vec<_> = inputs.iter().map(|it| it.id).collect();

@@ -25,6 +25,13 @@ const GAP: u32 = 32 << 10;
 /// A fingerprint, with the location of its record if it had just one.
 pub(super) type Sighting = (Fingerprint, Option<Location>);
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Order {
+    Files,
+    /// Deletes in this order empty one leaf after another. In any other they make the trie grow at first.
+    Trie,
+}
+
 #[derive(Clone, Copy)]
 struct Entry {
     offset: u32,
@@ -49,6 +56,7 @@ pub(super) struct Scan<'a, I> {
     source: std::iter::Fuse<I>,
     /// Only fingerprints with this one are wanted.
     tag: Option<Tag>,
+    order: Order,
     parts: usize,
     /// Of this part: what has no one location, and the runs that are still to come.
     others: VecDeque<Result<Fingerprint>>,
@@ -61,10 +69,11 @@ impl<'a, I: Iterator<Item = Result<Few<Sighting>>>> Scan<'a, I> {
         folder: &'a Folder,
         segments: &'a Segments,
         tag: Option<Tag>,
+        order: Order,
         source: I,
     ) -> Self {
         let (others, runs, run) = Default::default();
-        Self { folder, segments, source: source.fuse(), tag, parts: 0, others, runs, run }
+        Self { folder, segments, source: source.fuse(), tag, order, parts: 0, others, runs, run }
     }
 
     /// The segment of the last item that had a location.
@@ -79,11 +88,17 @@ impl<'a, I: Iterator<Item = Result<Few<Sighting>>>> Scan<'a, I> {
         self.run.entries[self.run.next..].iter().take(count).map(|entry| entry.fingerprint)
     }
 
-    fn part_len(&self) -> usize {
+    fn heap_bytes(&self) -> usize {
         let budget = self.folder.budget();
         let most = if budget.segments_fit() { PART_BYTES } else { u64::MAX };
-        let len = (budget.working_memory() / 4).min(most) as usize / size_of::<Entry>();
-        FIRST_PARTS.get(self.parts).map_or(len, |first| len.min(*first)).max(FIRST_PARTS[0])
+        (budget.working_memory() / 4).min(most) as usize
+    }
+
+    /// The entries take three quarters of the heap. The rest is for their lists to grow and be sorted in.
+    fn part_len(&self) -> usize {
+        let len = self.heap_bytes() / 4 * 3 / size_of::<Entry>();
+        let part = if self.order == Order::Trie { 0 } else { self.parts };
+        FIRST_PARTS.get(part).map_or(len, |first| len.min(*first)).max(FIRST_PARTS[0])
     }
 
     /// Says whether there was anything left.
@@ -94,7 +109,10 @@ impl<'a, I: Iterator<Item = Result<Few<Sighting>>>> Scan<'a, I> {
         let (len, runs) = (self.part_len(), &mut self.runs);
         let mut close = |(number, entries): &mut (u32, Vec<Entry>)| match runs.get_mut(number) {
             _ if entries.is_empty() => {}
-            Some(run) => run.append(entries),
+            Some(run) => {
+                make_room(run, entries.len());
+                run.append(entries);
+            }
             None => _ = runs.insert(*number, std::mem::take(entries)),
         };
         let mut taken = 0;
@@ -119,6 +137,7 @@ impl<'a, I: Iterator<Item = Result<Few<Sighting>>>> Scan<'a, I> {
                     close(way);
                     way.0 = segment;
                 }
+                make_room(&mut way.1, 1);
                 way.1.push(Entry { offset, fingerprint });
             }
         }
@@ -140,7 +159,8 @@ impl<'a, I: Iterator<Item = Result<Few<Sighting>>>> Scan<'a, I> {
         }
         let (number, entries) = self.runs.pop_first()?;
         let segment = self.segments.read(number.into(), |it| Ok::<_, Error>(it.clone())).ok();
-        self.run = Run { number, segment, entries: sorted(entries), next: 0, fetched: 0 };
+        let entries = sorted(entries, self.heap_bytes() / 8);
+        self.run = Run { number, segment, entries, next: 0, fetched: 0 };
         self.next()
     }
 }
@@ -182,10 +202,19 @@ impl Run {
     }
 }
 
-/// A radix sort by offset, which is quicker than comparing. The lowest bits do not matter.
-fn sorted(mut entries: Vec<Entry>) -> Vec<Entry> {
+/// Grows a list by an eighth, where it would double by itself.
+#[inline]
+fn make_room(entries: &mut Vec<Entry>, more: usize) {
+    if entries.capacity() - entries.len() < more {
+        entries.reserve_exact(more.max(entries.len() / 8).max(4));
+    }
+}
+
+/// Sorts by offset, whose lowest bits do not matter. A radix sort is quicker than comparing, but needs a
+/// copy, which may take `spare_bytes`.
+fn sorted(mut entries: Vec<Entry>, spare_bytes: usize) -> Vec<Entry> {
     const BITS: u32 = 11;
-    if entries.len() < 1 << BITS {
+    if entries.len() < 1 << BITS || size_of_val(&*entries) > spare_bytes {
         entries.sort_unstable_by_key(|entry| entry.offset);
         return entries;
     }

@@ -182,7 +182,7 @@ impl<'a> Scope<'a> {
     }
 
     pub(super) fn retain(self, mut keep: impl FnMut(&[u8], &[u8]) -> bool) -> Result<u64> {
-        let all = self.engine.each(self.name, |view, stored| {
+        let all = self.engine.each_to_delete(self.name, |view, stored| {
             Ok((stored.key.bytes.to_vec(), view.value(stored)?, stored.location()))
         });
         // A value may be large, so its hash stands in for it until it is deleted.

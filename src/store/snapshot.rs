@@ -10,6 +10,7 @@ use super::keyspace::Keyspace;
 use super::location::Fingerprint;
 use super::notes::Notes;
 use super::registry::{Registry, UNNAMED, count_key};
+use super::scan::Order;
 use super::stored::Stored;
 use super::view::View;
 use crate::durable::{Handle, or_error};
@@ -100,7 +101,7 @@ impl<'a> Snapshot<'a> {
                 ))
             };
             let sightings = self.notes.fingerprints(view.keys()).map(sight);
-            view.scan(Some(space), sightings).flat_map(move |sighting| {
+            view.scan(Some(space), Order::Files, sightings).flat_map(move |sighting| {
                 let open = |it: &Stored| it.unless_expired(|| self.taken, || view.pair(it));
                 let found = sighting.and_then(|sighting| match sighting {
                     (_, Some(location)) => view.each_among(&[location], space, open),

@@ -8,6 +8,7 @@ use super::head::HeadGuard;
 use super::key::Space;
 use super::record::{Body, Form};
 use super::registry::{COPIES, Registry, Stamp, UNNAMED};
+use super::scan::Order;
 use super::tally::Counted;
 use super::view::View;
 use crate::error::{Error, Result};
@@ -96,9 +97,12 @@ impl HeadGuard<'_> {
         registry.take_in(found.keys().copied());
         let count = |space| found.get(&space).copied().unwrap_or(0);
         let mut counted = Counted { changes: Changes::default(), len: count(registry.unnamed()) };
-        for key in
-            view.each_in(Space::OWN, |_| Ok(true), |stored| Ok(stored.key.bytes.try_into().ok()))
-        {
+        for key in view.each_in(
+            Space::OWN,
+            Order::Trie,
+            |_| Ok(true),
+            |stored| Ok(stored.key.bytes.try_into().ok()),
+        ) {
             if let Some(space) = key?.map(u64::from_le_bytes).map(Space) {
                 counted.set_count(view, space, 0);
             }

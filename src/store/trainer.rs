@@ -30,9 +30,10 @@ struct Samples {
 
 impl Trainer {
     pub(super) fn new(compression: Compression, segment_size: u64) -> Self {
-        let is_for_zstd = !matches!(compression, Compression::None | Compression::Lz4);
+        let is_for_zstd =
+            !matches!(compression, Compression::None | Compression::Lz4 | Compression::Fast);
         let trains =
-            is_for_zstd || compression == Compression::Lz4 && segment_size >= LEAST_SEGMENT;
+            is_for_zstd || compression == Compression::Fast && segment_size >= LEAST_SEGMENT;
         Self { is_for_zstd, is_done: (!trains).into(), samples: Mutex::default() }
     }
 

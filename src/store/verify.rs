@@ -6,6 +6,7 @@ use super::key::Space;
 use super::location::{Fingerprint, Location};
 use super::record::Form;
 use super::reserve::RESERVE;
+use super::scan::Order;
 use super::scan::Sighting;
 use super::source::Source;
 use super::spaces::{Census, fits_registry};
@@ -36,7 +37,7 @@ pub(super) fn verify(source: Source) -> Result<Report> {
     }
     keys.verify(&mut report)?;
     let (before, mut found) = (keys.version(), Census::new());
-    for sighting in view.scan(None, keys.sightings()) {
+    for sighting in view.scan(None, Order::Files, keys.sightings()) {
         let check = |(fingerprint, location): Sighting| {
             if let Some(Ok(space)) = location.map(|at| check_value(view, fingerprint, at)) {
                 return Ok(Few::from_elem(space, 1));

@@ -46,7 +46,7 @@ pub(super) struct View {
     compression: Compression,
     /// Only a cache has them.
     read_marks: Option<ReadMarks>,
-    /// For a reader: the writer's removals that it has followed, and when it may next do so.
+    /// For a reader: the removals and mappings of segments that it has followed, and when it may next do so.
     tidied: Mutex<(u64, u64)>,
     /// The registry as it was last read, with the stamp that was shared before that.
     registry: ArcSwap<(Stamp, Arc<Registry>)>,
@@ -166,16 +166,23 @@ impl View {
         }
     }
 
+    /// Whether the disk has that much, and plenty besides.
+    pub(super) fn has_room_for_another_trie(&self) -> bool {
+        let needed = self.keys.count_entries().saturating_mul(40).saturating_add(1 << 30);
+        self.folder.dir().free_space().is_none_or(|free| free > needed)
+    }
+
     /// For a reader: lets go of the segments that the writer has compacted away.
     pub(super) fn tidy(&self) {
         const INTERVAL_MILLIS: u64 = 250;
-        let (removals, now) = (self.keys.removals(), coarse_millis());
-        if let Some(mut tidied) =
-            self.tidied.try_lock().filter(|it| it.0 != removals && it.1 <= now)
+        // A segment may be mapped after its removal, while a snapshot or a backup keeps its file.
+        let (changes, now) =
+            (self.keys.removals().wrapping_add(self.segments.loads()), coarse_millis());
+        if let Some(mut tidied) = self.tidied.try_lock().filter(|it| it.0 != changes && it.1 <= now)
         {
             tidied.1 = now + INTERVAL_MILLIS;
             if let Ok(manifest) = read_manifest(&self.folder, CURRENT) {
-                tidied.0 = removals;
+                tidied.0 = changes;
                 self.segments.retain(|it| {
                     manifest.contains(SegmentId {
                         number: it.name.number as u32,
@@ -391,7 +398,7 @@ impl View {
         let keys: ArrayVec<_, FLIGHT> = keys.map(|key| (key, self.keys.fingerprint(key))).collect();
         self.keys.prefetch(keys.iter().map(|(_, fingerprint)| *fingerprint));
         let firsts: ArrayVec<_, FLIGHT> = keys.iter().map(|(_, it)| self.keys.first(*it)).collect();
-        let fetch = |first: &Lookup| {
+        for first in &firsts {
             if let Lookup::At(Location { segment, offset }) = *first {
                 // The read that follows reports any error.
                 let _ = self.segments.read(segment.into(), |segment| {
@@ -399,16 +406,8 @@ impl View {
                     Ok(())
                 });
             }
-        };
-        // The disk is asked for all at once. From memory, records load while earlier ones are checked.
-        let lead = if self.folder.budget().segments_fit() { 6 } else { FLIGHT };
-        for first in firsts.iter().take(lead) {
-            fetch(first);
         }
-        for (index, (&(key, fingerprint), &first)) in keys.iter().zip(&firsts).enumerate() {
-            if let Some(later) = firsts.get(index + lead) {
-                fetch(later);
-            }
+        for (&(key, fingerprint), &first) in keys.iter().zip(&firsts) {
             values.push(self.find_from(first, fingerprint, key, |stored| self.value(stored))?);
         }
         Ok(())

@@ -261,7 +261,7 @@ fn sequential_and_nearly_equal_keys_spread_as_random_ones_do() {
         key[at..at + bytes.len()].copy_from_slice(bytes);
         key
     };
-    let families: [&dyn Fn(u64) -> Vec<u8>; 9] = [
+    let families: [&dyn Fn(u64) -> Vec<u8>; 11] = [
         &|n| n.to_le_bytes().into(),
         &|n| n.to_be_bytes().into(),
         &|n| (n << 48).to_le_bytes().into(),
@@ -270,6 +270,8 @@ fn sequential_and_nearly_equal_keys_spread_as_random_ones_do() {
         &|n| in_zeros(32, 23, &(n as u16).to_le_bytes()),
         &|n| in_zeros(77, 75, &(n as u16).to_be_bytes()),
         &|n| [n.to_le_bytes(), n.to_le_bytes()].concat(),
+        &|n| n.to_be_bytes().repeat(4),
+        &|n| n.to_le_bytes().repeat(9),
         &|n| in_zeros(2 + n as usize / 255, 0, &[1 + (n % 255) as u8]),
     ];
     for (seed, (family, key)) in

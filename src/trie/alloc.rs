@@ -13,8 +13,8 @@ use std::ops::Range;
 
 use arrayvec::ArrayVec;
 
-use super::entry::mix;
 use super::geometry::Geometry;
+use super::hash::mix;
 use super::leaf::before_overwriting;
 use super::{FIRST_FREE, Trie};
 use crate::error::Result;

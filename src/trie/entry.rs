@@ -7,7 +7,7 @@
 use arrayvec::ArrayVec;
 
 use super::geometry::{Geometry, MAX_ENTRY_SIZE};
-use super::hash::Hash;
+use super::hash::{Hash, mix};
 use crate::platform::{AtomicU64, Ordering};
 
 const MAX_WORDS: usize = (MAX_ENTRY_SIZE + 4).div_ceil(8);
@@ -106,11 +106,4 @@ impl<G: Geometry> Entry<G> {
         }
         (sum | 1 << 63) & self.checksum_mask()
     }
-}
-
-/// Lets every bit of `word` reach every bit of the result.
-#[inline(always)]
-pub(super) fn mix(word: u64) -> u64 {
-    let product = u128::from(word ^ 0x243f_6a88_85a3_08d3) * 0x9e37_79b9_7f4a_7c15;
-    product as u64 ^ (product >> 64) as u64
 }

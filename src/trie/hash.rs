@@ -1,6 +1,5 @@
 //! A key's hash, and what its bits are used for.
 
-use super::entry::mix;
 use super::geometry::Slot;
 use super::tags::Tag;
 
@@ -36,13 +35,30 @@ impl Seeds {
     }
 }
 
+/// Lets every bit of `word` reach every bit of the result.
+#[inline(always)]
+pub(super) fn mix(word: u64) -> u64 {
+    fold(word ^ 0x243f_6a88_85a3_08d3, 0x9e37_79b9_7f4a_7c15)
+}
+
+#[inline(always)]
+fn fold(word: u64, factor: u64) -> u64 {
+    let product = u128::from(word) * u128::from(factor);
+    product as u64 ^ (product >> 64) as u64
+}
+
+/// The fractions of the square roots of 3, 5, 7 and 11, made odd. With one factor for all lanes, the same
+/// change to two words of a key would too often cancel out.
+const FACTORS: [u64; 4] =
+    [0xbb67_ae85_84ca_a73b, 0x3c6e_f372_fe94_f82b, 0xa54f_f53a_5f1d_36f1, 0x510e_527f_ade6_82d1];
+
 /// Each word goes into one of four lanes with one multiplication, and one more joins the lanes. That
 /// is half the instructions of seahash, so more lookups fit in the processor at once.
 #[inline(always)]
 fn folded(mut lanes: [u64; 4], key: &[u8]) -> u64 {
     let add = |lanes: &mut [u64; 4], words: &[[u8; 8]]| {
-        for (lane, word) in lanes.iter_mut().zip(words) {
-            *lane = mix(*lane ^ u64::from_le_bytes(*word));
+        for ((lane, word), factor) in lanes.iter_mut().zip(words).zip(FACTORS) {
+            *lane = fold(*lane ^ u64::from_le_bytes(*word), factor);
         }
     };
     let (words, tail) = key.as_chunks();

@@ -6,9 +6,9 @@
 //! vacant again, so a search ends at the first group with a vacancy.
 
 use super::Fault;
-use super::entry::{Entry, mix};
+use super::entry::Entry;
 use super::geometry::{Geometry, HEADER_WORDS, Slot};
-use super::hash::{Hash, Route, Seeds};
+use super::hash::{Hash, Route, Seeds, mix};
 use super::pointer::{MAX_DEPTH, Pointer, Span};
 use super::tags::{GROUP, Tag, Tags};
 use crate::error::Flaw;
@@ -189,7 +189,7 @@ impl<'a, G: Geometry> Leaf<'a, G> {
                     return Ok(Probe::Found(slot));
                 }
                 // Also if it is sound for our hash: it may be ours, with a damaged key.
-                damaged = damaged.or(self.check_bystander(seeds, slot));
+                damaged = damaged.or(self.check_bystander(seeds, slot, hash.tag()));
             }
             if !tags.is_sound() {
                 return Err(self.fault(HEADER_WORDS + group, Flaw::Page));
@@ -202,10 +202,14 @@ impl<'a, G: Geometry> Leaf<'a, G> {
         damaged.map_or(Ok(Probe::Full), Err)
     }
 
+    /// A sound entry that does not belong in `slot` has come from a stray write, over what was there.
     #[cold]
     #[inline(never)]
-    fn check_bystander(self, seeds: &Seeds, slot: Slot) -> Option<Fault> {
-        self.read(seeds, slot, &mut Entry::empty(self.geometry)).err()
+    fn check_bystander(self, seeds: &Seeds, slot: Slot, tag: Tag) -> Option<Fault> {
+        let pointer = Pointer(self.page[1].load(Ordering::Relaxed));
+        let belongs = |hash: Hash| hash.tag() == tag && self.answers_to(pointer, hash.route());
+        let read = self.read(seeds, slot, &mut Entry::empty(self.geometry));
+        (!read.is_ok_and(belongs)).then(|| self.entry_fault(slot))
     }
 
     /// Copies the entry in `slot`, checks it, and returns the hash of its key.

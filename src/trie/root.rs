@@ -13,8 +13,8 @@
 use std::ops::Range;
 
 use super::branch::point;
-use super::entry::mix;
 use super::geometry::Geometry;
+use super::hash::mix;
 use super::leaf::before_overwriting;
 use super::pointer::{Pointer, depth_below};
 use super::{FIRST_ROOT, Trie};

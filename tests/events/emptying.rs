@@ -3,7 +3,7 @@
 
 use std::path::Path;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use lanetrie::{Durability, KvStore, ObjectStore, Options, Result, SlotStore};
@@ -197,6 +197,42 @@ fn a_store_of_format_1_can_delete_and_close() {
         volume.fill();
         assert!(store.delete(0).unwrap());
         store.close().unwrap();
+    });
+}
+
+/// Tiny records leave the trie as large as the segments, and so no room for it to grow.
+#[test]
+fn retain_clear_and_expiry_each_empty_a_disk_full_of_tiny_records() {
+    isolated(|dir| {
+        for (way, name) in
+            [("retain", ""), ("retain", "a"), ("clear", ""), ("clear", "a"), ("expiry", "")]
+        {
+            println!("{way} in {name:?}");
+            let Some(volume) = Volume::tmpfs(dir, 6 << 20) else { return };
+            let store = open(&volume);
+            let keyspace = store.keyspace(name).unwrap();
+            let (life, deadline) =
+                (Duration::from_secs(2), Instant::now() + Duration::from_secs(2));
+            let put = |key: &u64| match (key.to_le_bytes(), noise(*key, 12)) {
+                (key, value) if way == "expiry" => keyspace.put_expiring(&key, &value, life),
+                (key, value) => keyspace.put(&key, &value),
+            };
+            let keys = (0..)
+                .take_while(|key| {
+                    put(key).inspect_err(assert_storage_full).is_ok()
+                        && (way != "expiry" || Instant::now() < deadline)
+                })
+                .count();
+            match way {
+                "retain" => assert_eq!(keyspace.retain(|_, _| false).unwrap(), keys as u64),
+                "clear" => keyspace.clear().unwrap(),
+                _ => thread::sleep(life),
+            }
+            store.compact().unwrap();
+            assert_eq!(keyspace.len(), 0);
+            assert!(volume.free_bytes() > 3 << 20);
+            store.close().unwrap();
+        }
     });
 }
 

@@ -67,6 +67,7 @@ fn open<S: Subject>(root: &Path, rng: &mut Rng) -> S {
     let compressions = [
         Compression::None,
         Compression::Lz4,
+        Compression::Fast,
         #[cfg(feature = "zstd")]
         Compression::Zstd { level: 1 },
     ];

@@ -17,7 +17,7 @@ fn each_key_comes_once_with_its_present_value_whatever_the_loop_writes_or_compac
         let (dir, options) = (scratch(), unsynced().segment_size(64 << 10).memory_limit(memory));
         let store = KvStore::open_with(&dir, options.clone()).unwrap();
         let value = |key: u64, version: u64| {
-            noise(key ^ version << 32, if key % 500 == 0 { 20_000 } else { 30 })
+            noise(key ^ version << 32, if key.is_multiple_of(500) { 20_000 } else { 30 })
         };
         (0..KEYS).for_each(|key| store.put(&key.to_le_bytes(), &value(key, 0)).unwrap());
         let reader = KvStore::open_with(&dir, options.read_only(true)).unwrap();
@@ -55,4 +55,33 @@ fn an_iteration_ends_when_its_keyspace_is_cleared() {
     let store = KvStore::open_with(&dir, unsynced().garbage_share(1.0)).unwrap();
     (0..100_u8).for_each(|key| store.put(&[key], b"").unwrap());
     assert_eq!(store.iter().inspect(|_| store.clear().unwrap()).count(), 1);
+}
+
+/// A snapshot keeps the compacted files, so the iteration can still open them.
+#[test]
+#[cfg(target_os = "linux")]
+fn a_reader_lets_go_of_old_segments_that_its_iteration_opened_late() {
+    use std::time::{Duration, Instant};
+
+    let (dir, options) = (scratch(), unsynced().segment_size(64 << 10).garbage_share(1.0));
+    let store = KvStore::open_with(&dir, options.clone()).unwrap();
+    let fill = || (0..KEYS).for_each(|key| store.put(&key.to_le_bytes(), &noise(key, 30)).unwrap());
+    fill();
+    let reader = KvStore::open_with(&dir, options.read_only(true)).unwrap();
+    let mut pairs = reader.iter();
+    assert_eq!(pairs.by_ref().take(100).count(), 100);
+    let snapshot = store.snapshot().unwrap();
+    fill();
+    store.compact().unwrap();
+    assert_eq!(pairs.map(Result::unwrap).count() as u64, KEYS - 100);
+    drop(snapshot);
+    let is_old = |line: &str| {
+        line.contains(dir.path().join("segment").to_str().unwrap()) && line.ends_with("(deleted)")
+    };
+    let deadline = Instant::now() + Duration::from_secs(20);
+    while std::fs::read_to_string("/proc/self/maps").unwrap().lines().any(is_old) {
+        assert!(Instant::now() < deadline, "a removed segment is still mapped");
+        assert!(reader.get(&0_u64.to_le_bytes()).unwrap().is_some());
+        std::thread::sleep(Duration::from_millis(50));
+    }
 }
