@@ -20,7 +20,7 @@ use crate::harness::race::{Entrant, Figures, Role, Row, race};
 
 pub const SUITE: Suite = Suite {
     name: "objects",
-    about: "puts, reads, streaming and size of `ContentStore` and `ObjectStore`",
+    about: "`ContentStore` and `ObjectStore` (parts: small, large, space, tiny)",
     sizes: &[USUAL_OBJECTS],
     measure,
     child: None,
