@@ -24,8 +24,8 @@
 //! | Objects up to terabytes, by number | [`ObjectStore`] | Each write | `stores` |
 //! | The same, by their hash, each stored once | [`ContentStore`] | Each write | `stores` |
 //!
-//! Those three features are on by default. `zstd` adds a second compression, and `cli` the
-//! `lanetrie` command.
+//! Those three features are on by default. `zstd` adds a second compression, `s3` backups in object
+//! storage (the module `remote`), and `cli` the `lanetrie` command.
 //!
 //! A store is a folder. Each type is `Send + Sync`, so share one handle among threads, by reference
 //! or in an `Arc`. One process writes, and any number of others can `open_read_only` and see its
@@ -199,6 +199,8 @@
 #[cfg(not(all(target_endian = "little", target_pointer_width = "64")))]
 compile_error!("lanetrie needs a 64-bit little-endian target");
 
+#[cfg(feature = "s3")]
+mod archive;
 mod durable;
 mod error;
 mod folder;
@@ -212,6 +214,8 @@ mod memory;
 mod options;
 mod platform;
 pub mod raw;
+#[cfg(feature = "s3")]
+pub mod remote;
 mod report;
 mod segment;
 #[cfg(feature = "slots")]

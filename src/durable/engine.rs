@@ -55,3 +55,15 @@ pub(crate) fn back_up(
     folder.finish_update(&end)?;
     Ok(Backup { copied_bytes })
 }
+
+/// Makes `copy`, which must be new, the backup that `fill` fetches, and closes it.
+#[cfg(feature = "s3")]
+pub(crate) fn restore_into(
+    copy: &impl Durable,
+    folder: &Folder,
+    origin: Origin,
+    fill: impl FnOnce() -> Result<()>,
+) -> Result<()> {
+    back_up(copy, folder, || Ok(origin), |_| folder.check_unfinished(), || fill().map(|()| 0))
+        .map(drop)
+}

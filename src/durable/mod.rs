@@ -9,6 +9,8 @@ mod methods;
 mod store;
 mod timer;
 
+#[cfg(feature = "s3")]
+pub(crate) use engine::restore_into;
 pub(crate) use engine::{Durable, back_up};
 pub(crate) use gate::SyncGate;
 pub(crate) use handle::{Handle, or_error};

@@ -8,7 +8,11 @@ use crate::options::Options;
 use crate::report::{Backup, Recovery, Report};
 
 /// Keeps [`Store`] to this crate's types, so that it can gain methods.
-pub trait Sealed {}
+pub trait Sealed {
+    #[cfg(feature = "s3")]
+    #[doc(hidden)]
+    fn as_source(&self) -> Result<crate::archive::Source<'_>>;
+}
 
 /// What all six types, and those in [`raw`](crate::raw), can do. Each method is the type's own
 /// method of that name, which has the details.
@@ -90,7 +94,12 @@ pub trait Store: Sealed + Debug + Send + Sync + 'static {
 /// Implements `Store` and `Debug` for a type that has the common methods.
 macro_rules! impl_store {
     ($name:ident $(<$($param:ident),*>)?) => {
-        impl$(<$($param: crate::Pod),*>)? crate::durable::Sealed for $name$(<$($param),*>)? {}
+        impl$(<$($param: crate::Pod),*>)? crate::durable::Sealed for $name$(<$($param),*>)? {
+            #[cfg(feature = "s3")]
+            fn as_source(&self) -> crate::Result<crate::archive::Source<'_>> {
+                Ok(crate::archive::Source(self.engine.reading()?))
+            }
+        }
 
         impl$(<$($param: crate::Pod),*>)? crate::Store for $name$(<$($param),*>)? {
             fn open_with(dir: impl AsRef<std::path::Path>, options: crate::Options) -> crate::Result<Self> {

@@ -1,5 +1,7 @@
 //! What a folder checks and records when it is a backup, or the source of one.
 
+use std::path::Path;
+
 use super::history::{Descent, History, Progress};
 use super::open::UNFINISHED;
 use super::{Folder, State, diverged};
@@ -54,22 +56,18 @@ impl Folder {
 
     /// Refuses to update this backup from a `source` that may lack something that it holds.
     pub(crate) fn check_update(&self, source: &Origin) -> Result<Update> {
-        let state = self.state();
-        if state.loss != source.loss && !self.files()?.contains(&UNFINISHED) {
-            let cause = "it may hold data that a repair has given up since";
-            return Err(Error::Diverged { path: self.path().to_owned(), cause });
-        }
-        match source.history.descent_from(&state.history) {
-            Descent::Unknown if source.was_backup => Ok(Update::Unproven),
-            Descent::Unknown | Descent::Descends => Ok(Update::Safe),
-            Descent::Diverged if state.backup => Err(self.ahead_of_source()),
-            Descent::Diverged => Err(diverged(self.path())),
+        let State { history, loss, backup, .. } = self.state();
+        let is_first = loss != source.loss && self.files()?.contains(&UNFINISHED);
+        let theirs =
+            Origin { history, loss: if is_first { source.loss } else { loss }, was_backup: backup };
+        match source.check_follows(&theirs, self.path()) {
+            Err(_) if !backup && theirs.loss == source.loss => Err(diverged(self.path())),
+            checked => checked,
         }
     }
 
     pub(crate) fn ahead_of_source(&self) -> Error {
-        let cause = "it holds writes that this store, a restored or older copy, never had";
-        Error::Diverged { path: self.path().to_owned(), cause }
+        ahead_of_source(self.path())
     }
 
     /// Comes before this backup is given anything.
@@ -89,7 +87,39 @@ impl Folder {
     }
 }
 
+fn ahead_of_source(backup: &Path) -> Error {
+    let cause = "it holds writes that this store, a restored or older copy, never had";
+    Error::Diverged { path: backup.to_owned(), cause }
+}
+
 impl Origin {
+    /// Fails if a store that stands here may lack something that the backup at `path` holds.
+    pub(crate) fn check_follows(&self, backup: &Self, path: &Path) -> Result<Update> {
+        if backup.loss != self.loss {
+            let cause = "it may hold data that a repair has given up since";
+            return Err(Error::Diverged { path: path.to_owned(), cause });
+        }
+        match self.history.descent_from(&backup.history) {
+            Descent::Unknown if self.was_backup => Ok(Update::Unproven),
+            Descent::Unknown | Descent::Descends => Ok(Update::Safe),
+            Descent::Diverged => Err(ahead_of_source(path)),
+        }
+    }
+
+    #[cfg(feature = "s3")]
+    pub(crate) fn encode(&self) -> impl Iterator<Item = u64> {
+        std::iter::once(self.loss).chain(self.history.for_backup().encode())
+    }
+
+    #[cfg(feature = "s3")]
+    pub(crate) fn decode(mut word: impl FnMut() -> Option<u64>) -> Option<Self> {
+        let (loss, mut words) = (word()?, [0; super::history::HISTORY_WORDS]);
+        for to in &mut words {
+            *to = word()?;
+        }
+        Some(Self { history: History::decode(&words), loss, was_backup: true })
+    }
+
     /// For a store whose backups of format 1 say elsewhere than in the header that they are such.
     pub(crate) fn of_backup(self, was_backup: bool) -> Self {
         Self { was_backup: self.was_backup || was_backup, ..self }

@@ -340,7 +340,7 @@ impl Folder {
         let (mut bytes, _) = self.read_after_stamp(name)?;
         let content = bytes.split_off(bytes.len().min(16));
         let head = [content.len() as u64, XxHash3_64::oneshot(&content)];
-        if bytes == bytemuck::cast_slice(&head) {
+        if bytes == bytemuck::cast_slice::<_, u8>(&head) {
             Ok(content)
         } else {
             Err(Flaw::Record.at(self.path_of(name), STAMP_LEN as u64))

@@ -109,6 +109,31 @@ impl Folder {
         Ok(folder)
     }
 
+    /// Fails if `dir` holds a store. What an unfinished backup or restore has left there is removed.
+    #[cfg(feature = "s3")]
+    pub(crate) fn make_way_for_restore(dir: &Dir) -> Result<()> {
+        let is_in_the_way = |files: &[FileName]| !files.is_empty() && !files.contains(&UNFINISHED);
+        // Also before the lock, which the writer of such a store may have.
+        if is_in_the_way(&parse_names(&dir.list()?)) {
+            return Err(holds_a_store(dir));
+        }
+        let (_lock, files) = (WriterLock::take(dir)?, parse_names(&dir.list()?));
+        if is_in_the_way(&files) {
+            return Err(holds_a_store(dir));
+        }
+        files
+            .iter()
+            .filter(|name| **name != UNFINISHED)
+            .try_for_each(|name| dir.remove(&name.to_string()))?;
+        dir.sync()
+    }
+
+    /// Fails if another restore has finished here since [`Self::make_way_for_restore`].
+    #[cfg(feature = "s3")]
+    pub(crate) fn check_unfinished(&self) -> Result<()> {
+        if self.files()?.contains(&UNFINISHED) { Ok(()) } else { Err(holds_a_store(&self.dir)) }
+    }
+
     /// What the header says, or if that is damaged, any other file.
     pub(crate) fn schema_in(dir: &Dir) -> Result<Schema> {
         let files = parse_names(&dir.list()?);
@@ -122,6 +147,13 @@ impl Folder {
         }
         .map(|identity| identity.schema)
     }
+}
+
+#[cfg(feature = "s3")]
+fn holds_a_store(dir: &Dir) -> Error {
+    let cause = "it holds a store, which a restore never overwrites";
+    let source = std::io::Error::new(std::io::ErrorKind::AlreadyExists, cause);
+    Error::Io { action: "restore into", path: dir.path().to_owned(), source }
 }
 
 /// Opens the header for writing, and binds the handle to it.

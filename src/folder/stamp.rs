@@ -144,9 +144,17 @@ impl Identity {
     }
 
     pub(crate) fn read_with_version(file: &File, name: FileName) -> Result<(Self, Version)> {
-        let path = file.path();
-        let mut words = [0_u64; STAMP_LEN / 8];
-        file.read_at(bytemuck::cast_slice_mut(&mut words), 0)?;
+        let mut stamp = [0; STAMP_LEN];
+        file.read_at(&mut stamp, 0)?;
+        Self::decode(&stamp, file.path(), name)
+    }
+
+    pub(crate) fn decode(
+        stamp: &[u8; STAMP_LEN],
+        path: &Path,
+        name: FileName,
+    ) -> Result<(Self, Version)> {
+        let words: [u64; STAMP_LEN / 8] = bytemuck::cast(*stamp);
         let [magic, form, number, id0, id1, s0, s1, s2, s3, sum] = words;
         if magic != MAGIC || sum != checksum(&words[..9]) {
             return Err(Flaw::FileHeader.at(path, 0));

@@ -1,5 +1,7 @@
 //! [`Index`]: the typed face of the trie.
 
+#[cfg(feature = "s3")]
+mod archive;
 mod engine;
 mod journal;
 mod open;

@@ -76,27 +76,34 @@ impl<G: Geometry> Engine<G> {
         Ok(recovery)
     }
 
+    /// What its backups are known by. One in memory has no id.
+    pub(super) fn identity(&self) -> Identity {
+        let (geometry, seeds) = (self.geometry(), self.mapped.seeds());
+        let schema = Schema::sized(Kind::Index, geometry.key_size(), geometry.value_size());
+        let id = self.folder.as_ref().map_or([0; 2], |folder| folder.identity().id);
+        Identity { schema, id, seeds: seeds.words, is_seahash: seeds.is_seahash }
+    }
+
+    /// An index has no sessions: its backup loses no key, whatever it is updated from.
+    pub(super) fn origin(&self) -> Result<Origin> {
+        match &self.folder {
+            Some(ours) => ours.origin(|| Ok(Progress::default())),
+            None => Ok(Origin::default()),
+        }
+    }
+
     /// Inserts every pair into the index at `dest`. That one has our seeds, which mark it as our
     /// backup and let it fill in the order in which we are read.
     pub(crate) fn backup(&self, dest: &Path) -> Result<Backup> {
         let geometry = self.geometry();
-        let schema = Schema::sized(Kind::Index, geometry.key_size(), geometry.value_size());
-        let seeds = self.mapped.seeds();
-        let identity =
-            Identity { schema, id: [0; 2], seeds: seeds.words, is_seahash: seeds.is_seahash };
         let options = self.options.clone().pending_limit(0);
-        let intent = Intent::Backup(identity.for_backup()?);
+        let intent = Intent::Backup(self.identity().for_backup()?);
         let copy = Self::open(intent.open_dir(dest)?, geometry, intent, &options)?;
         let Some(folder) = copy.folder.as_deref() else { return Ok(Backup::default()) };
-        // An index has no sessions: its backup loses no key, whatever it is updated from.
-        let origin = || match &self.folder {
-            Some(ours) => ours.origin(|| Ok(Progress::default())),
-            None => Ok(Origin::default()),
-        };
         back_up(
             &copy,
             folder,
-            origin,
+            || self.origin(),
             |_| Ok(()),
             || {
                 let copied = self.mapped.iter(|key, value| copy.insert_same(dest, key, value));

@@ -11,7 +11,7 @@ use super::memory::Memory;
 use super::stored::{Stored, copy_batches};
 use crate::durable::{Durable, back_up};
 use crate::error::Result;
-use crate::folder::{Folder, Intent, Origin, Progress, Role, diverged};
+use crate::folder::{Folder, Identity, Intent, Origin, Progress, Role, diverged};
 use crate::lanes::acquire;
 use crate::memory::Budget;
 use crate::options::Options;
@@ -140,18 +140,29 @@ impl Engine {
         })
     }
 
-    /// Trims the log in `dest` as this one is, and appends what it lacks. So it is whole at every moment.
-    pub(super) fn backup(&self, dest: &Path) -> Result<Backup> {
-        let (identity, size) = match self {
-            Self::Disk(disk) => (*disk.folder.identity(), disk.segment_size),
-            Self::Memory(memory) => (memory.identity, Options::new().segment_size),
-        };
-        let intent = Intent::Backup(identity.for_backup()?);
-        let copy = Disk::open(intent.open_dir(dest)?, intent, size, false, self.budget())?;
-        let origin = || match self {
+    pub(super) fn identity(&self) -> Identity {
+        match self {
+            Self::Disk(disk) => *disk.folder.identity(),
+            Self::Memory(memory) => memory.identity,
+        }
+    }
+
+    pub(super) fn origin(&self) -> Result<Origin> {
+        match self {
             Self::Disk(disk) => disk.folder.origin(|| disk.synced_len().map(Progress)),
             Self::Memory(_) => Ok(Origin::default()),
-        };
+        }
+    }
+
+    pub(super) fn synced_len(&self) -> Result<u64> {
+        self.disk().map_or(Ok(self.len()), Disk::synced_len)
+    }
+
+    /// Trims the log in `dest` as this one is, and appends what it lacks. So it is whole at every moment.
+    pub(super) fn backup(&self, dest: &Path) -> Result<Backup> {
+        let size = self.disk().map_or(Options::new().segment_size, |disk| disk.segment_size);
+        let intent = Intent::Backup(self.identity().for_backup()?);
+        let copy = Disk::open(intent.open_dir(dest)?, intent, size, false, self.budget())?;
         // The history does not tell of an end that was cut off, nor of backups in format 1.
         let ends_alike = |_| {
             let value = |stored: Option<Stored>| stored.map(|stored| stored.value);
@@ -165,10 +176,13 @@ impl Engine {
             }
             Ok(())
         };
-        back_up(&copy, &copy.folder, origin, ends_alike, || {
-            let len = self.disk().map_or(Ok(self.len()), Disk::synced_len)?;
-            self.copy_to(&copy, len, (size / 4).min(1 << 20))
-        })
+        back_up(
+            &copy,
+            &copy.folder,
+            || self.origin(),
+            ends_alike,
+            || self.copy_to(&copy, self.synced_len()?, (size / 4).min(1 << 20)),
+        )
     }
 
     /// Gives `copy` the records below `end`, in writes of about `step` bytes. If a trim overtakes it,

@@ -1,5 +1,7 @@
 //! [`Log`]: records in order, read back by number.
 
+#[cfg(feature = "s3")]
+mod archive;
 mod disk;
 mod engine;
 mod memory;
@@ -17,6 +19,8 @@ use std::time::{Duration, Instant};
 
 use engine::Engine;
 
+#[cfg(feature = "s3")]
+pub(crate) use self::archive::restore;
 use crate::durable::{Handle, common_methods, impl_store};
 use crate::error::{Error, Result};
 use crate::folder::Intent;

@@ -82,7 +82,7 @@ fn mend(
         wanted = count.unwrap_or(end.count.max(segment.mark.synced.count));
         let sound = segment.check(end, report, |_, _| Ok(()))?;
         let ends_well = segment.has_mark && (segment.mark.sealed || count.is_none());
-        if ends_well && sound == wanted.into() && end.count == wanted {
+        if ends_well && sound == u64::from(wanted) && end.count == wanted {
             return Ok(());
         }
     }

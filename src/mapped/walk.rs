@@ -73,10 +73,27 @@ impl MappedTrie {
         &self,
         decode: impl Fn(&[u8]) -> T,
     ) -> impl Iterator<Item = Result<T>> {
-        let (key_size, size) = (self.sizes().key_size(), self.sizes().pair_size());
-        self.steps(false).flat_map(move |Step { pairs, damage, .. }| {
+        let key_size = self.sizes().key_size();
+        self.sorted_by_leaf(move |pair| decode(&pair[..key_size]))
+    }
+
+    /// Each pair with its route, in the order of those and of the keys.
+    #[cfg(feature = "s3")]
+    pub(crate) fn pairs_by_route(&self) -> impl Iterator<Item = Result<(u64, Vec<u8>)>> {
+        let key_size = self.sizes().key_size();
+        self.sorted_by_leaf(move |pair| {
+            (self.old().hash(&pair[..key_size]).route().0, pair.to_vec())
+        })
+    }
+
+    fn sorted_by_leaf<T: Ord>(
+        &self,
+        decode: impl Fn(&[u8]) -> T,
+    ) -> impl Iterator<Item = Result<T>> {
+        let size = self.sizes().pair_size();
+        self.steps(false).flat_map(move |Step { pairs, count, damage, .. }| {
             let mut keys: Vec<_> =
-                pairs.chunks(size).map(|pair| decode(&pair[..key_size])).collect();
+                (0..count).map(|index| decode(&pairs[index * size..][..size])).collect();
             keys.sort_unstable();
             keys.dedup();
             keys.into_iter().map(Ok).chain(damage.into_iter().map(Err))

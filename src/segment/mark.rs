@@ -56,7 +56,8 @@ impl Mark {
             let mark = Self { first, synced, sealed: sealed == 1, last };
             let least = Position::START.offset + u64::from(synced.count) * OVERHEAD;
             let plausible = (least..1 << 56).contains(&offset) && first < 1 << 62;
-            (plausible && mark.encode(salt) == bytemuck::cast_slice(&words)).then_some(mark)
+            (plausible && mark.encode(salt) == bytemuck::cast_slice::<_, u8>(&words))
+                .then_some(mark)
         })
     }
 }

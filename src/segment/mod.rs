@@ -253,6 +253,23 @@ impl Segment {
         Frames::new(self.salt, from, self.bytes(from.offset, to.offset))
     }
 
+    /// Gives `visit` each frame between two committed positions. Any damage is an error.
+    #[cfg(feature = "stores")]
+    pub(crate) fn each_frame<'a>(
+        &'a self,
+        from: Position,
+        to: Position,
+        mut visit: impl FnMut(Head, &'a [u8]) -> Result<()>,
+    ) -> Result<()> {
+        for found in self.frames(from, to) {
+            let Found::Frame(head, payload) = found else {
+                return Err(self.damage(found.offset(), Flaw::Record));
+            };
+            visit(head, payload)?;
+        }
+        if self.len() < to.offset { Err(self.damage(self.len(), Flaw::CutShort)) } else { Ok(()) }
+    }
+
     /// Whether the segment ends at its mark, as far as one look behind that can tell.
     pub(crate) fn ends_at_mark(&self, file: &File) -> Result<bool> {
         let mut head = [0; HEAD_LEN];

@@ -1,5 +1,7 @@
 //! [`SlotStore`]: records of one size that change often.
 
+#[cfg(feature = "s3")]
+mod archive;
 mod audit;
 mod bitmap;
 mod engine;

@@ -32,7 +32,7 @@ impl<G: Geometry> Engine<G> {
     }
 
     /// The sum of the shards' next versions, which are made durable that far.
-    fn synced_progress(&self) -> Result<Progress> {
+    pub(super) fn synced_progress(&self) -> Result<Progress> {
         let mut sum = 0_u64;
         for shard in 0..self.shard_count as usize {
             let next = match self.shards.get(shard) {

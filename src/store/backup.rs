@@ -16,7 +16,7 @@ use super::writer::Writer;
 use crate::error::{Error, Flaw, Result};
 use crate::folder::{FileName, Origin, Role, Update, checksum, diverged};
 use crate::report::Report;
-use crate::segment::{Found, Position, Record, Segment};
+use crate::segment::{Position, Record, Segment};
 
 /// Where `source` stands.
 pub(super) fn origin(source: Source) -> Result<Origin> {
@@ -41,10 +41,24 @@ pub(super) fn check_update(source: Source, copy: &Writer, update: Update) -> Res
 /// source's, if it may still write.
 pub(super) fn update(source: Source, writer: Option<&Writer>, copy: &Writer) -> Result<u64> {
     let mut imports = Imports::new(copy, copy.catalog.manifest().segments())?;
+    let (manifest, segments) =
+        with_segments(source, writer, true, |id| Ok(imports.import(source, id)?.0))?;
+    mirror(copy, &manifest, &segments, imports.drafts)?;
+    Ok(imports.bytes)
+}
+
+/// What `copy` makes of each segment that `source` has at one moment, and the manifest that goes with
+/// those. The source's `writer` keeps their files meanwhile, and first ends the last one if it `seals`.
+pub(super) fn with_segments<T>(
+    source: Source,
+    writer: Option<&Writer>,
+    seals: bool,
+    mut copy: impl FnMut(SegmentId) -> Result<T>,
+) -> Result<(Manifest, Vec<T>)> {
     let (mut manifest, segments) = loop {
         // Writers wait for this seal, and for nothing else in a backup.
         let mut head = writer.map(|writer| writer.head.lock());
-        if let Some(head) = &mut head {
+        if let Some(head) = head.as_mut().filter(|_| seals) {
             head.seal()?;
         }
         let mut pinned = None;
@@ -53,11 +67,7 @@ pub(super) fn update(source: Source, writer: Option<&Writer>, copy: &Writer) -> 
         });
         let manifest = pinned.map_or_else(|| source.manifest(), Ok)?;
         drop(head);
-        match manifest
-            .segments()
-            .map(|id| Ok(imports.import(source, id)?.0))
-            .collect::<Result<Vec<_>>>()
-        {
+        match manifest.segments().map(&mut copy).collect::<Result<Vec<_>>>() {
             // A writer in another process has compacted something away.
             Err(Error::Damaged(damage))
                 if damage.flaw == Flaw::Missing && !manifest.is_within(&source.manifest()?) => {}
@@ -67,12 +77,16 @@ pub(super) fn update(source: Source, writer: Option<&Writer>, copy: &Writer) -> 
     // A writer in another process may have trained them for records that were just copied.
     manifest.dictionaries = source.manifest()?.dictionaries;
     manifest.summary.next_id = source.listed_next_id(&manifest, None)?;
-    mirror(copy, &manifest, &segments, imports.drafts)?;
-    Ok(imports.bytes)
+    Ok((manifest, segments))
+}
+
+/// The part of a segment that a backup gets before that is sealed is a segment of its own.
+pub(super) fn identity_so_far(identity: u64, end: u64) -> u64 {
+    checksum(&[identity, end]) >> 2
 }
 
 /// Makes `copy` consist of `segments`, its copies of those in `source`.
-fn mirror(
+pub(super) fn mirror(
     copy: &Writer,
     source: &Manifest,
     segments: &[SegmentId],
@@ -159,8 +173,7 @@ impl<'a> Imports<'a> {
         }
         let (segment, end) = source.committed(theirs)?;
         source.check_sealed_or_last(&segment)?;
-        // A reader cannot seal. The part that it copies is a segment of its own.
-        let so_far = checksum(&[theirs.identity, end.offset]) >> 2;
+        let so_far = identity_so_far(theirs.identity, end.offset);
         let identity = if segment.mark.sealed { theirs.identity } else { so_far };
         if let Some(ours) = self.segments.get(&identity) {
             return Ok(*ours);
@@ -185,20 +198,15 @@ impl<'a> Imports<'a> {
     fn copy(&mut self, from: &Segment, end: Position, name: FileName, word: u64) -> Result<()> {
         let (mut appender, mut records, mut held) =
             (self.drafts.create(name, word)?, Vec::new(), 0);
-        for found in from.frames(Position::START, end) {
-            let Found::Frame(head, payload) = found else {
-                return Err(from.damage(found.offset(), Flaw::Record));
-            };
+        from.each_frame(Position::START, end, |head, payload| {
             records.push(Record::new(payload));
             held += payload.len() + 16;
             if held >= 1 << 18 || head.end() == end.offset {
                 appender.append(&records)?;
                 (records, held) = (Vec::new(), 0);
             }
-        }
-        if appender.end().offset != end.offset {
-            return Err(from.damage(from.len(), Flaw::CutShort));
-        }
+            Ok(())
+        })?;
         self.bytes += end.offset;
         appender.seal(from.mark.last != 0)
     }

@@ -84,8 +84,13 @@ impl Engine {
         Self::open(dir, self.view.folder().identity().schema.kind, intent, &self.options)
     }
 
-    fn writer(&self) -> Result<&Writer> {
+    pub(super) fn writer(&self) -> Result<&Writer> {
         self.writer.as_ref().ok_or(Error::ReadOnly)
+    }
+
+    /// The writer, if it may still write.
+    pub(super) fn healthy_writer(&self) -> Option<&Writer> {
+        self.writer.as_ref().filter(|_| self.view.folder().check_writable().is_ok())
     }
 
     pub(super) fn source(&self) -> Source<'_> {
@@ -107,10 +112,7 @@ impl Engine {
     pub(super) fn backup(&self, dest: &Path) -> Result<Backup> {
         let intent = Intent::Backup(self.view.folder().identity().for_backup()?);
         let (source, copy) = (self.source(), self.open_other(intent.open_dir(dest)?, intent)?);
-        let (ours, theirs) = (
-            self.writer.as_ref().filter(|_| self.view.folder().check_writable().is_ok()),
-            copy.writer()?,
-        );
+        let (ours, theirs) = (self.healthy_writer(), copy.writer()?);
         let check = |update| backup::check_update(source, theirs, update);
         back_up(
             &copy,

@@ -19,6 +19,8 @@
 
 mod age;
 mod apply;
+#[cfg(feature = "s3")]
+mod archive;
 mod atomic;
 mod audit;
 mod backup;
@@ -76,6 +78,8 @@ mod verify;
 mod view;
 mod writer;
 
+#[cfg(feature = "s3")]
+pub(crate) use archive::restore;
 pub use atomic::Batch;
 pub use batch::WriteBatch;
 pub use content::{ContentStore, Digest, ParseDigestError};

@@ -31,6 +31,8 @@ mod full_disk;
 mod held_values;
 #[cfg(target_os = "linux")]
 mod overlay;
+#[cfg(feature = "s3")]
+mod remote;
 #[cfg(target_os = "linux")]
 mod sparse;
 mod threads;

@@ -12,6 +12,8 @@ mod loaded;
 mod log;
 #[cfg(target_os = "linux")]
 mod objects;
+#[cfg(feature = "s3")]
+mod remote;
 mod shards;
 mod sharing;
 mod slots;
@@ -35,6 +37,8 @@ pub const ALL: &[Suite] = &[
     objects::SUITE,
     slots::SUITE,
     sharing::SUITE,
+    #[cfg(feature = "s3")]
+    remote::SUITE,
 ];
 
 /// The part of a suite that [`child::run`](crate::harness::child::run) starts.

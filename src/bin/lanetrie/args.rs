@@ -43,7 +43,7 @@ pub enum Command {
     /// Read everything, and list each damaged place
     #[command(after_help = "Example:\n  lanetrie verify cache || echo damaged")]
     Verify {
-        /// The store's folder
+        /// The store's folder, or the s3:// URL of its backups
         dir: PathBuf,
     },
     /// Finish what a crashed writer left, as the next writer would
@@ -66,16 +66,40 @@ pub enum Command {
     },
     /// Copy a store, or bring an earlier backup up to date, even while it is written
     #[command(after_help = "\
-A backup is a store: to restore it, move the damaged folder away and copy the backup to its place.
-What DEST already has is not read again, so verify it now and then.
+What DEST already has is not read again, so verify it now and then. For an s3:// URL, settings come from
+AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, AWS_REGION, AWS_ENDPOINT_URL, AWS_ALLOW_HTTP and the like.
 
-Example:
-  lanetrie backup cache /mnt/backup/cache")]
+Examples:
+  lanetrie backup cache /mnt/backup/cache
+  lanetrie backup cache s3://bucket/cache")]
     Backup {
         /// The store's folder
         dir: PathBuf,
-        /// A new folder, or an earlier backup of this store
+        /// A new folder, an earlier backup of this store, or s3://bucket/prefix
         dest: PathBuf,
+        /// In a bucket, keep the last N backups, and not the last 5
+        #[arg(long, value_name = "N")]
+        keep: Option<std::num::NonZeroUsize>,
+    },
+    /// Print the number, time, type, len and bytes of each backup in a bucket
+    #[command(after_help = "Example:\n  lanetrie backups s3://bucket/cache")]
+    Backups {
+        /// s3://bucket/prefix
+        url: String,
+    },
+    /// Make a new store from a backup. No store is ever overwritten
+    #[command(after_help = "\
+Examples:
+  lanetrie restore /mnt/backup/cache cache
+  lanetrie restore s3://bucket/cache cache")]
+    Restore {
+        /// The backup's folder, or s3://bucket/prefix
+        backup: PathBuf,
+        /// A folder that holds no store
+        dir: PathBuf,
+        /// In a bucket, take the backup with this number, and not the latest
+        #[arg(long, value_name = "N")]
+        number: Option<u64>,
     },
     /// Print one value, record or object
     #[command(after_help = "\

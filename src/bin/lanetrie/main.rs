@@ -7,6 +7,7 @@ mod items;
 mod lines;
 mod load;
 mod output;
+mod remote;
 mod stat;
 mod store;
 mod upkeep;
@@ -38,7 +39,9 @@ fn run(command: Command, out: &mut output::Output) -> Result {
         Command::Recover { dir } => upkeep::recover(&dir),
         Command::Repair { dir } => upkeep::repair(&dir, out),
         Command::Compact { dir } => upkeep::compact(&dir),
-        Command::Backup { dir, dest } => upkeep::backup(&dir, &dest),
+        Command::Backup { dir, dest, keep } => upkeep::backup(&dir, &dest, keep.map(Into::into)),
+        Command::Backups { url } => remote::list(&url, out),
+        Command::Restore { backup, dir, number } => upkeep::restore(&backup, &dir, number),
         Command::Get { dir, key, form } => items::get(&dir, &key, &form, out),
         Command::Put(put) => items::put(&put, out),
         Command::Delete { dir, key, text } => items::delete(&dir, &key, text),

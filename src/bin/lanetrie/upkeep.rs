@@ -1,4 +1,4 @@
-//! `verify`, `recover`, `repair`, `compact` and `backup`.
+//! `verify`, `recover`, `repair`, `compact`, `backup` and `restore`.
 
 use std::io::Write;
 use std::path::Path;
@@ -7,8 +7,9 @@ use indicatif::HumanBytes;
 use lanetrie::Recovery;
 
 use crate::args::Type;
-use crate::failure::{Code, Result};
+use crate::failure::{Code, Failure, Result};
 use crate::output::{Output, Work, progress, say};
+use crate::remote;
 use crate::store::{Shape, Store};
 
 fn while_showing<T>(doing: &'static str, work: impl FnOnce() -> T) -> T {
@@ -17,14 +18,19 @@ fn while_showing<T>(doing: &'static str, work: impl FnOnce() -> T) -> T {
 }
 
 pub fn verify(dir: &Path, out: &mut Output) -> Result {
-    let (store, _) = Store::read(dir)?;
-    let report = while_showing("verifying", || store.as_dyn().verify())?;
+    let (report, advice) = match remote::url(dir) {
+        Some(url) => (remote::verify(url)?, "remove the damaged objects, and back up again"),
+        None => {
+            let (store, _) = Store::read(dir)?;
+            let report = while_showing("verifying", || store.as_dyn().verify())?;
+            (report, "restore a backup, or run `lanetrie repair`")
+        }
+    };
     // A closed pipe must not hide the verdict.
     let _ =
         report.problems.iter().try_for_each(|problem| out.line(problem)).and_then(|()| out.flush());
     let (sound, damaged) = (report.checked, report.problems.len() as u64 + report.unlisted);
     if !report.is_ok() {
-        let advice = "restore a backup, or run `lanetrie repair`";
         return Err(
             Code::Damaged.because(format!("{sound} sound, damage in {damaged} places; {advice}"))
         );
@@ -72,12 +78,43 @@ pub fn compact(dir: &Path) -> Result {
     Ok(())
 }
 
-pub fn backup(dir: &Path, dest: &Path) -> Result {
+pub fn backup(dir: &Path, dest: &Path, keep: Option<usize>) -> Result {
     let (store, _) = Store::read(dir)?;
     if dest.canonicalize().is_ok_and(|dest| dir.canonicalize().is_ok_and(|dir| dir == dest)) {
         return Err(Code::Usage.because("a backup needs a folder of its own"));
     }
-    let done = while_showing("backing up", || store.as_dyn().backup(dest))?;
+    let done = match remote::url(dest) {
+        Some(url) => remote::backup(store.as_dyn(), url, keep)?,
+        None if keep.is_some() => return Err(only_in_a_bucket("--keep")),
+        None => while_showing("backing up", || store.as_dyn().backup(dest))?,
+    };
     say(format_args!("copied {} to {}", HumanBytes(done.copied_bytes), dest.display()));
+    Ok(())
+}
+
+fn only_in_a_bucket(flag: &str) -> Failure {
+    Code::Usage.because(format!("a folder holds only one backup, so {flag} needs an s3:// URL"))
+}
+
+pub fn restore(backup: &Path, dir: &Path, number: Option<u64>) -> Result {
+    if remote::url(dir).is_some() {
+        return Err(
+            Code::Usage.because("the backup comes first, then the folder to restore it into")
+        );
+    }
+    let is_free = matches!(Shape::at(dir), Err(failure) if failure.code == Code::NotFound);
+    if !is_free && !dir.join("UNFINISHED-BACKUP").exists() {
+        let why = "holds a store, which a restore never overwrites; move it away first";
+        return Shape::at(dir).and(Err(Code::Usage.because(format!("{} {why}", dir.display()))));
+    }
+    match remote::url(backup) {
+        Some(url) => remote::restore(url, number, dir)?,
+        None if number.is_some() => return Err(only_in_a_bucket("--number")),
+        None => {
+            let (store, _) = Store::read(backup)?;
+            while_showing("restoring", || store.as_dyn().backup(dir))?;
+        }
+    }
+    say(format_args!("restored {} to {}", backup.display(), dir.display()));
     Ok(())
 }
