@@ -60,16 +60,28 @@ fn measure(args: &Args, keys: u64) -> Result<()> {
     ];
     let note = "The server runs in this process, and its heap counts too. The plain upload sends 4 MiB \
                 from memory, eight at a time, and its download goes to one file and ends with a sync.";
-    table::print("Backups in a bucket", note, &[SIZE, UP, DOWN, CHANGE, PEAK], &race(args, entrants)?);
+    table::print(
+        "Backups in a bucket",
+        note,
+        &[SIZE, UP, DOWN, CHANGE, PEAK],
+        &race(args, entrants)?,
+    );
     Ok(())
 }
 
-fn through<S: Store>(args: &Args, keys: u64, put: impl Fn(&S, u64) -> lanetrie::Result<()>) -> Result<Figures> {
+fn through<S: Store>(
+    args: &Args,
+    keys: u64,
+    put: impl Fn(&S, u64) -> lanetrie::Result<()>,
+) -> Result<Figures> {
     let dir = args.scratch()?;
     let (server, copy) = (Server::start(&dir.path().join("server")), dir.path().join("copy"));
     let remote = Remote::new(server.client(0), "store")?;
-    let store = S::open_with(dir.path().join("store"), Options::new().durability(Durability::OnFlush))?;
-    let write = |mut numbers: Range<u64>| numbers.try_for_each(|it| put(&store, it)).and_then(|()| store.flush());
+    let store =
+        S::open_with(dir.path().join("store"), Options::new().durability(Durability::OnFlush))?;
+    let write = |mut numbers: Range<u64>| {
+        numbers.try_for_each(|it| put(&store, it)).and_then(|()| store.flush())
+    };
     write(0..keys)?;
     let gauge = Gauge::start();
     let (whole, up) = timed(|| Ok(remote.backup(&store)?.copied_bytes))?;
@@ -104,6 +116,11 @@ fn plain(args: &Args, parts: usize) -> Result<Figures> {
         }
         Ok(file.sync_all()?)
     };
-    let (((), down), bytes) = (timed(|| runtime.block_on(fetch(&dir.path().join("copy"))))?, (parts * PART) as u64);
-    Ok(Figures::from([(SIZE, mib(bytes)), (UP, megabytes_a_second(bytes, up)), (DOWN, megabytes_a_second(bytes, down))]))
+    let (((), down), bytes) =
+        (timed(|| runtime.block_on(fetch(&dir.path().join("copy"))))?, (parts * PART) as u64);
+    Ok(Figures::from([
+        (SIZE, mib(bytes)),
+        (UP, megabytes_a_second(bytes, up)),
+        (DOWN, megabytes_a_second(bytes, down)),
+    ]))
 }

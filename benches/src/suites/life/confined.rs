@@ -49,12 +49,10 @@ pub fn compare(args: &Args, keys: u64) -> Result<()> {
 pub fn compare_scans(args: &Args, keys: u64) -> Result<()> {
     let scans = Scans { args, count: Records::count(keys), limit: limit(384, keys) };
     let note = format!("All of {} records, from disk, in {} MiB.", scans.count, scans.limit >> 20);
-    table::print(
-        "A scan in little memory",
-        &note,
-        &[SCAN],
-        &race(args, Records::entrants(&scans))?,
-    );
+    let mut entrants = Records::entrants(&scans);
+    // Its pages lie in no order on disk, so it takes minutes. It runs only if it is named.
+    entrants.retain(|it| !it.name.starts_with("lmdb") || !args.only.is_empty());
+    table::print("A scan in little memory", &note, &[SCAN], &race(args, entrants)?);
     Ok(())
 }
 
