@@ -174,9 +174,25 @@ impl Disk {
 
 #[cfg(test)]
 mod tests {
-    use crate::folder::Role;
+    use super::{Disk, Record};
+    use crate::folder::{Intent, Role};
     use crate::lanes::Lanes;
     use crate::log::positions::{Place, Positions};
+    use crate::memory::Budget;
+    use crate::sys::Dir;
+
+    /// A trim may have moved the entry of a later record to its place.
+    #[test]
+    fn a_search_does_not_mend_the_entry_of_a_trimmed_record() {
+        let (dir, moved) = (tempfile::tempdir().unwrap(), Place { segment: 7, offset: 128 });
+        let (dir, budget) = (Dir::open(dir.path(), true).unwrap(), Budget::new(None));
+        let disk = Disk::open(dir, Intent::Create, 1 << 20, false, budget).unwrap();
+        disk.append(&[Record::new(b"record"); 30]).unwrap();
+        disk.seal(&mut disk.writer.lock()).and_then(|()| disk.trim(10)).unwrap();
+        [9, 10].into_iter().for_each(|seq| disk.positions.set(seq, moved));
+        disk.search(10).unwrap();
+        assert_eq!([9, 10].map(|seq| disk.positions.get(seq) == Some(moved)), [true, false]);
+    }
 
     #[test]
     fn an_entry_leads_to_its_segment_however_many_were_trimmed() {
