@@ -188,7 +188,8 @@ mod tests {
         let (dir, budget) = (Dir::open(dir.path(), true).unwrap(), Budget::new(None));
         let disk = Disk::open(dir, Intent::Create, 1 << 20, false, budget).unwrap();
         disk.append(&[Record::new(b"record"); 30]).unwrap();
-        disk.seal(&mut disk.writer.lock()).and_then(|()| disk.trim(10)).unwrap();
+        disk.seal(&mut disk.writer.lock()).unwrap();
+        disk.trim(10).unwrap();
         [9, 10].into_iter().for_each(|seq| disk.positions.set(seq, moved));
         disk.search(10).unwrap();
         assert_eq!([9, 10].map(|seq| disk.positions.get(seq) == Some(moved)), [true, false]);

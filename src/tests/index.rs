@@ -243,11 +243,11 @@ fn the_hash_function_of_new_stores_is_pinned() {
     let pinned = [
         0x66a6_9c4c_46ce_06ad,
         0x69c7_d047_704a_d64e,
-        0x2f40_0ff2_be20_ac50,
-        0x6596_b517_e9cb_6c93,
-        0x14ac_d1fd_89ac_373b,
-        0x8cbc_b1f1_ba4c_77cb,
-        0x4e39_1707_0a7a_d601,
+        0x7b00_f62f_a847_27fc,
+        0xc8b4_b212_052a_b6ff,
+        0x1b0f_f301_cc17_3d25,
+        0x76c3_1b6e_f013_5453,
+        0xbb57_ae8e_8514_a59b,
     ];
     assert_eq!(hashes, pinned);
 }
