@@ -172,7 +172,7 @@ impl fmt::Display for Error {
             ),
             Self::UnfinishedBackup { path } => write!(
                 f,
-                "{} is a backup that failed or was interrupted; run the backup again",
+                "{} is a backup that failed or was interrupted; run the backup or the restore again",
                 path.display()
             ),
             Self::ReadOnly => f.write_str("the store was opened read-only"),

@@ -13,7 +13,7 @@ pub(super) const CHUNK_HEAD: &[u8; 16] = b"lanetrie\x02\0\0\0\0\0\0\0";
 /// Streams are cut into chunks of about this size. S3 takes up to 5 GB in one request, so no upload has parts of its own.
 pub(super) const CHUNK_LEN: usize = 4 << 20;
 /// No chunk is longer.
-const LONGEST: u64 = 4 * CHUNK_LEN as u64;
+pub(super) const LONGEST: u64 = 5 * CHUNK_LEN as u64;
 /// In place of a position: a record goes on in the next chunk, or from the one before.
 pub(super) const MID_RECORD: u64 = u64::MAX;
 

@@ -37,6 +37,10 @@ struct Shape {
 }
 
 impl Shape {
+    fn usual_len(self) -> usize {
+        RANGE_PAIRS.min(CHUNK_LEN / self.sizes.pair_size().max(1))
+    }
+
     fn route(self, key: &[u8]) -> u64 {
         self.seeds.hash(key).route().0
     }
@@ -130,7 +134,7 @@ impl Upload<'_> {
         pairs: impl Iterator<Item = Result<(u64, Vec<u8>)>>,
     ) -> Result<Vec<Stream>> {
         let (shape, mut pairs) = (Shape { sizes, seeds, is_final }, pairs.peekable());
-        let usual = RANGE_PAIRS.min(CHUNK_LEN / sizes.pair_size().max(1));
+        let usual = shape.usual_len();
         let earlier = self.streams.extract_if(.., |stream, _| stream.kind == Stream::PAIRS);
         let mut earlier: BTreeMap<_, _> =
             earlier.map(|(stream, entries)| (stream.id, entries)).collect();
@@ -206,12 +210,22 @@ impl Upload<'_> {
                 }
             }
         }
+        // Copies of an index that went separate ways may have too many pairs between them.
+        if new.len() > 2 * shape.usual_len() {
+            drop(old);
+            return self.store_apart(shape, start, new);
+        }
         // A layer is joined with those below it that are no larger, so that there are only a few.
         let (mut bytes, mut kept) = (layer(&old, &new), below.len());
         let mut joined_len = bytes.len() as u64;
         while kept > 0 && below[kept - 1].chunk.len <= joined_len {
             kept -= 1;
             joined_len += below[kept].chunk.len;
+        }
+        // Removed keys take little room, and must not keep their pairs for ever.
+        let stored_len: u64 = below.iter().map(|entry| entry.chunk.len).sum();
+        if stored_len > 2 * (new.len() * shape.sizes.pair_size()) as u64 {
+            kept = 0;
         }
         drop(old);
         if kept < layers.len() {
@@ -220,6 +234,20 @@ impl Upload<'_> {
         let (stream, [from, to]) = (Stream { kind: Stream::PAIRS, id: start }, held.hash());
         let top = Entry { stream, from, to, word: 0, chunk: self.store(bytes)? };
         self.streams.insert(stream, below[..kept].iter().copied().chain([top]).collect());
+        Ok(())
+    }
+
+    /// Stores `pairs` as several ranges from `start` on. They get no hash, so the next backup looks into them.
+    fn store_apart(&mut self, shape: Shape, mut start: u64, mut pairs: Pairs) -> Result<()> {
+        while !pairs.is_empty() {
+            let next = pairs.keys().skip(shape.usual_len()).map(|it| it.0).find(|it| *it > start);
+            let rest = next.map(|route| pairs.split_off(&(route, &[]))).unwrap_or_default();
+            let (stream, bytes) =
+                (Stream { kind: Stream::PAIRS, id: start }, layer(&Pairs::new(), &pairs));
+            let entry = Entry { stream, from: 0, to: 0, word: 0, chunk: self.store(bytes)? };
+            self.streams.insert(stream, vec![entry]);
+            (start, pairs) = (next.unwrap_or(start), rest);
+        }
         Ok(())
     }
 }

@@ -9,7 +9,7 @@ use std::ops::Range;
 use object_store::PutMode;
 
 use super::bucket::{AT_ONCE, Bucket, Pending};
-use super::catalog::{CHUNK_HEAD, CHUNK_LEN, Chunk, Entry, MID_RECORD, Stream};
+use super::catalog::{CHUNK_HEAD, CHUNK_LEN, Chunk, Entry, LONGEST, MID_RECORD, Stream};
 use super::download::Download;
 use crate::error::{Error, Result};
 #[cfg(feature = "log")]
@@ -66,6 +66,7 @@ impl<'a> Upload<'a> {
     /// Stores `bytes`, which begin with a chunk's head, unless they are there.
     pub(super) fn store(&mut self, bytes: Vec<u8>) -> Result<Chunk> {
         let (digest, len) = (blake3::hash(&bytes).into(), bytes.len() as u64);
+        Error::check_size("a chunk", len, LONGEST)?;
         if let Some(chunk) = self.stored.get(&digest).filter(|chunk| chunk.len == len) {
             return Ok(*chunk);
         }

@@ -99,6 +99,7 @@ impl Remote {
             builder =
                 builder.with_config(AmazonS3ConfigKey::Client(ClientConfigKey::Timeout), "5m");
         }
+        check_settings(&builder).map_err(|cause| Bucket::bad_address(&root, &cause))?;
         let store = builder.build();
         let store = Arc::new(store.map_err(|error| Bucket::bad_address(&root, &error))?);
         Ok(Self { bucket: Bucket::new(store, &root, prefix)?, keep: 5 })
@@ -178,6 +179,26 @@ impl Remote {
     pub fn verify(&self) -> Result<Report> {
         restore::verify(&self.bucket)
     }
+}
+
+/// The client would panic on these when it signs a request.
+fn check_settings(builder: &AmazonS3Builder) -> std::io::Result<()> {
+    use AmazonS3ConfigKey::{AccessKeyId, DefaultRegion, Endpoint, Region, S3Endpoint, Token};
+    for key in [AccessKeyId, Token, Region, DefaultRegion, Endpoint, S3Endpoint] {
+        let Some(value) = builder.get_config_value(&key) else { continue };
+        let is_url = ["http://", "https://"].iter().any(|it| value.to_lowercase().starts_with(it));
+        let flaw = if !value.bytes().all(|byte| byte.is_ascii_graphic()) {
+            "has a space, a line break or a character that is not ASCII"
+        } else if matches!(key, Endpoint | S3Endpoint) && !is_url {
+            "must begin with https:// or http://"
+        } else {
+            continue;
+        };
+        let name =
+            if key == Endpoint { "AWS_ENDPOINT_URL".into() } else { key.as_ref().to_uppercase() };
+        return Err(std::io::Error::other(format!("{name} {flaw}")));
+    }
+    Ok(())
 }
 
 impl std::fmt::Debug for Remote {

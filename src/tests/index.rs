@@ -243,11 +243,11 @@ fn the_hash_function_of_new_stores_is_pinned() {
     let pinned = [
         0x66a6_9c4c_46ce_06ad,
         0x69c7_d047_704a_d64e,
-        0x7b00_f62f_a847_27fc,
-        0xc8b4_b212_052a_b6ff,
-        0x1b0f_f301_cc17_3d25,
-        0x76c3_1b6e_f013_5453,
-        0xbb57_ae8e_8514_a59b,
+        0x3197_af00_7290_6772,
+        0x3407_2801_c9af_3d0d,
+        0x1c22_b875_3845_c1be,
+        0x0540_a5d3_da27_84f5,
+        0x56f5_5f27_e89a_eaa3,
     ];
     assert_eq!(hashes, pinned);
 }

@@ -47,18 +47,20 @@ fn fold(word: u64, factor: u64) -> u64 {
     product as u64 ^ (product >> 64) as u64
 }
 
-/// The fractions of the square roots of 3, 5, 7 and 11, made odd. With one factor for all lanes, the same
-/// change to two words of a key would too often cancel out.
-const FACTORS: [u64; 4] =
-    [0xbb67_ae85_84ca_a73b, 0x3c6e_f372_fe94_f82b, 0xa54f_f53a_5f1d_36f1, 0x510e_527f_ade6_82d1];
+/// Both factors depend on `word`, and so on its seed. With a fixed factor, the same change to two words of a
+/// key would too often cancel out.
+#[inline(always)]
+fn stir(word: u64) -> u64 {
+    fold(word ^ 0xbb67_ae85_84ca_a73b, word.rotate_left(32) ^ 0x3c6e_f372_fe94_f82b)
+}
 
 /// Each word goes into one of four lanes with one multiplication, and one more joins the lanes. That
 /// is half the instructions of seahash, so more lookups fit in the processor at once.
 #[inline(always)]
 fn folded(mut lanes: [u64; 4], key: &[u8]) -> u64 {
     let add = |lanes: &mut [u64; 4], words: &[[u8; 8]]| {
-        for ((lane, word), factor) in lanes.iter_mut().zip(words).zip(FACTORS) {
-            *lane = fold(*lane ^ u64::from_le_bytes(*word), factor);
+        for (lane, word) in lanes.iter_mut().zip(words) {
+            *lane = stir(*lane ^ u64::from_le_bytes(*word));
         }
     };
     let (words, tail) = key.as_chunks();

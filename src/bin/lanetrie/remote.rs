@@ -2,9 +2,10 @@
 
 use std::path::Path;
 
-/// The URL, if that is what was given in place of a folder.
+/// The URL, if that is what was meant in place of a folder. One that is mistyped is refused later.
 pub fn url(place: &Path) -> Option<&str> {
-    place.to_str().filter(|place| place.starts_with("s3://"))
+    let start = place.as_os_str().as_encoded_bytes().get(..4)?;
+    start.eq_ignore_ascii_case(b"s3:/").then(|| place.to_str().unwrap_or_default())
 }
 
 #[cfg(feature = "s3")]
@@ -34,7 +35,12 @@ mod with_feature {
         let shown = bar.clone();
         let outcome = work(remote.on_progress(move |bytes| shown.inc(bytes)));
         bar.finish_and_clear();
-        Ok(outcome?)
+        outcome.map_err(|error| match error {
+            lanetrie::Error::Damaged(damage) if damage.path.starts_with("s3:") => {
+                Code::Damaged.because(format!("{damage}; `lanetrie verify {url}` lists all damage"))
+            }
+            error => error.into(),
+        })
     }
 
     pub fn backup(store: &dyn Store, url: &str, keep: Option<usize>) -> Result<Backup> {

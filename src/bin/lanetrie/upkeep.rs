@@ -19,7 +19,10 @@ fn while_showing<T>(doing: &'static str, work: impl FnOnce() -> T) -> T {
 
 pub fn verify(dir: &Path, out: &mut Output) -> Result {
     let (report, advice) = match remote::url(dir) {
-        Some(url) => (remote::verify(url)?, "remove the damaged objects, and back up again"),
+        Some(url) => (
+            remote::verify(url)?,
+            "remove the damaged objects and back up again, with `--keep 1` to drop the damaged backups",
+        ),
         None => {
             let (store, _) = Store::read(dir)?;
             let report = while_showing("verifying", || store.as_dyn().verify())?;
@@ -110,6 +113,11 @@ pub fn restore(backup: &Path, dir: &Path, number: Option<u64>) -> Result {
     match remote::url(backup) {
         Some(url) => remote::restore(url, number, dir)?,
         None if number.is_some() => return Err(only_in_a_bucket("--number")),
+        // A backup into it would keep what is there.
+        None if !is_free => {
+            let why = "has the remains of a backup or a restore that was cut off; remove it first";
+            return Err(Code::Usage.because(format!("{} {why}", dir.display())));
+        }
         None => {
             let (store, _) = Store::read(backup)?;
             while_showing("restoring", || store.as_dyn().backup(dir))?;

@@ -58,10 +58,23 @@ fn it_backs_up_lists_verifies_and_restores() {
         let text = run_with(("AWS_ALLOW_HTTP", "false"), "verify s3://bucket/a/b", 1);
         assert!(text.contains("AWS_ALLOW_HTTP"), "{text}");
 
+        for (name, value) in [
+            ("AWS_SESSION_TOKEN", "token\r"),
+            ("AWS_REGION", "é"),
+            ("AWS_ENDPOINT_URL", &server.endpoint["http://".len()..]),
+        ] {
+            assert!(run_with((name, value), "verify s3://bucket/a/b", 2).contains(name));
+        }
+        for line in ["backup source S3://bucket/a", "backup source s3:/bucket/a"] {
+            assert!(run(line, 2).contains("s3://bucket/prefix"));
+        }
+
         let chunk = server.objects("a/b/chunks").remove(0);
         fs::remove_file(&chunk).unwrap();
         assert!(
             run("verify s3://bucket/a/b", 4).contains(chunk.file_name().unwrap().to_str().unwrap())
         );
+        fs::write(dir.join("second/UNFINISHED-BACKUP"), "").unwrap();
+        assert!(run("restore copy second", 2).contains("remove it first"));
     });
 }

@@ -6,9 +6,10 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use lanetrie::remote::Remote;
 use lanetrie::remote::object_store::memory::InMemory;
-use lanetrie::{Durability, Options};
+use lanetrie::{Durability, Index, Options, SlotStore};
 
 use super::{restored, serve};
+use crate::process::isolated;
 use crate::store::{Change, Item, Model, Store};
 
 test_types!(all: a_small_change_sends_little);
@@ -67,4 +68,45 @@ fn a_large_object_goes_in_parts_and_small_ones_together<S: Store>(dir: &Path) {
     assert!(requests.load(SeqCst) < 30, "{requests:?}");
     assert!(server.objects("").iter().all(|path| path.metadata().unwrap().len() <= 4 << 20));
     restored::<S>(&remote, dir).assert_holds(&model);
+}
+
+type Large = [[u64; 21]; 3];
+
+#[test]
+fn the_backup_of_a_slot_store_shrinks_with_it() {
+    isolated(|dir| {
+        let store = SlotStore::<u64, Large>::open_with(
+            dir.join("source"),
+            Options::new().durability(Durability::OnFlush),
+        )
+        .unwrap();
+        let remote = Remote::new(Arc::new(InMemory::new()), "").unwrap().keep(1);
+        (0..2_000).for_each(|key| store.put(key, [[key; 21]; 3]).unwrap());
+        remote.backup(&store).unwrap();
+        (10..2_000).for_each(|key| assert!(store.delete(&key).unwrap()));
+        remote.backup(&store).unwrap();
+        assert!(remote.backups().unwrap()[0].bytes < 6_000);
+        remote.restore(dir.join("copy")).unwrap();
+        assert_eq!(SlotStore::<u64, Large>::open(dir.join("copy")).unwrap().len(), 10);
+    });
+}
+
+#[test]
+fn copies_of_an_index_add_up_in_one_backup() {
+    isolated(|dir| {
+        let remote = Remote::new(Arc::new(InMemory::new()), "").unwrap();
+        let open = |name: &str| Index::<u64, Large>::open(dir.join(name)).unwrap();
+        remote.backup(&open("source")).unwrap();
+        for copy in 0..4 {
+            remote.restore_number(1, dir.join(copy.to_string())).unwrap();
+            let index = open(&copy.to_string());
+            (copy * 12_000..(copy + 1) * 12_000)
+                .for_each(|key| _ = index.insert(key, [[key; 21]; 3]).unwrap());
+            remote.backup(&index).unwrap();
+        }
+        assert!(remote.backup(&open("3")).unwrap().copied_bytes < 10_000);
+        remote.restore(dir.join("all")).unwrap();
+        let all = open("all");
+        assert!((0..48_000).all(|key| all.get(&key).unwrap() == Some([[key; 21]; 3])));
+    });
 }
