@@ -54,8 +54,8 @@ pub(crate) struct Segments {
     /// Also those that were evicted, and that a value may still hold. The lock keeps a file that is
     /// being removed from being cached again.
     mapped: Mutex<HashMap<u64, Weak<Segment>>>,
-    /// A segment that still grows is mapped with room for this size, so that it need not be mapped again.
     loads: AtomicU64,
+    /// A segment that still grows is mapped with room for this size, so that it need not be mapped again.
     size: u64,
 }
 
