@@ -258,3 +258,20 @@ fn the_trie_shrinks_after_a_mass_delete_while_a_reader_goes_on() {
     let report = follower.verify().unwrap();
     assert!(report.is_ok() && report.checked == 201_000, "{report}");
 }
+
+#[test]
+fn the_reserve_shrinks_with_a_store_that_compacts_by_itself() {
+    let dir = tempdir().unwrap();
+    let store = ObjectStore::open_with(&dir, Options::new().segment_size(1 << 20)).unwrap();
+    let mut object = vec![0; 20_000];
+    fastrand::Rng::with_seed(1).fill(&mut object);
+    for _ in 0..20 {
+        store.put_batch(&vec![&object; 40]).unwrap();
+    }
+    let reserve = || fs::metadata(dir.path().join("RESERVE")).unwrap().len();
+    assert!(reserve() > 1_000_000);
+    store.delete_batch(&(1..800).collect::<Vec<_>>()).unwrap();
+    store.close().unwrap();
+    let bytes = ObjectStore::open_read_only(&dir).unwrap().stats().unwrap().bytes_on_disk;
+    assert!(reserve() < 200_000, "{} of {bytes} bytes", reserve());
+}

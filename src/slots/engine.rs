@@ -132,6 +132,17 @@ impl<G: Geometry> Engine<G> {
         self.recovery.as_ref()
     }
 
+    /// If there is no room for it, the next open reads the slots.
+    pub(super) fn save_bitmap(&self, number: u64, shard: &Shard<G>) -> Result<()> {
+        let (name, words) =
+            (Role::Bitmap.file(number), [&[shard.version], shard.taken.words()].concat());
+        match self.folder.write_whole(name, bytemuck::cast_slice(&words)) {
+            Err(error) if error.is_disk_full() => self.folder.remove(name)?,
+            bitmap => bitmap?.mark_changed(),
+        }
+        Ok(())
+    }
+
     pub(super) fn sync(&self, thorough: bool) -> Result<()> {
         self.folder.dir().check_healthy()?;
         self.mapped
@@ -169,13 +180,7 @@ impl<G: Geometry> Durable for Engine<G> {
                 ..shard.head
             };
             if !shard.head.clean {
-                let words = [&[version], shard.taken.words()].concat();
-                let name = Role::Bitmap.file(number);
-                match folder.write_whole(name, bytemuck::cast_slice(&words)) {
-                    // Without it the next open reads the slots.
-                    Err(error) if error.is_disk_full() => folder.remove(name)?,
-                    bitmap => bitmap?.mark_changed(),
-                }
+                self.save_bitmap(number, shard)?;
                 shard.save_head(head)?;
                 shard.file.mark_changed();
             }

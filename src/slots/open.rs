@@ -16,6 +16,16 @@ use crate::options::Options;
 use crate::report::{Recovery, Report};
 use crate::sys::{Access, Dir};
 
+/// Where the bitmaps of a store that was closed have come from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Bitmaps {
+    Loaded,
+    /// One was lost, or had no room at the close, and was made anew from the slots.
+    Scanned,
+    /// A shard is not as its last close left it, so the trie cannot be trusted either.
+    Disagree,
+}
+
 impl<G: Geometry> Engine<G> {
     pub(crate) fn open(dir: Dir, geometry: G, intent: Intent, options: &Options) -> Result<Self> {
         let schema = Schema::sized(Kind::SlotStore, geometry.key_size(), geometry.value_size());
@@ -68,7 +78,13 @@ impl<G: Geometry> Engine<G> {
         if intent == Intent::Repair && has_trie && of_one_age {
             engine.refill_from_trie(&mut report)?;
         }
-        if intent == Intent::Repair || !has_trie || !engine.load_bitmaps()? {
+        let bitmaps = match intent != Intent::Repair && has_trie {
+            true => engine.load_bitmaps()?,
+            false => Bitmaps::Disagree,
+        };
+        if bitmaps == Bitmaps::Scanned {
+            engine.recovery = Some(Recovery { kept: engine.len(), ..Recovery::default() });
+        } else if bitmaps == Bitmaps::Disagree {
             let mut recovery = engine.rebuild(intent == Intent::Repair, &mut report)?;
             recovery.problems = report.problems;
             if state.clean {
@@ -140,17 +156,31 @@ impl<G: Geometry> Engine<G> {
         Ok(words.next().map(|version| (version, Bitmap::from_words(words.collect()))))
     }
 
-    /// Says whether each shard was closed, and has the bitmap that was saved then.
-    fn load_bitmaps(&self) -> Result<bool> {
+    /// The trie is kept even if a bitmap is gone, as a full disk may have no room for a new one.
+    fn load_bitmaps(&self) -> Result<Bitmaps> {
+        let mut lost = Vec::new();
         for (number, shard) in (0..).zip(&self.shards) {
             let shard = &mut *shard.lock();
-            let Some((version, taken)) = self.read_bitmap(number)? else { return Ok(false) };
+            let mut found = self.read_bitmap(number)?;
+            if found.is_none() {
+                found = scan_bitmap(&shard.file)?.map(|taken| (shard.version, taken));
+                lost.push(number);
+            }
+            let Some((version, taken)) = found else { return Ok(Bitmaps::Disagree) };
             shard.taken = taken;
             if !shard.head.clean || (version, shard.taken.len()) != (shard.version, shard.records) {
-                return Ok(false);
+                return Ok(Bitmaps::Disagree);
             }
         }
-        Ok(true)
+        if lost.is_empty() {
+            return Ok(Bitmaps::Loaded);
+        }
+        // The header must be the first file in a new format.
+        self.folder.save(|_| ())?;
+        for number in lost {
+            self.save_bitmap(number, &self.shards[number as usize].lock())?;
+        }
+        Ok(Bitmaps::Scanned)
     }
 
     /// After a clean close the trie is a second copy of every record. Puts back those whose slots
@@ -288,6 +318,20 @@ impl<G: Geometry> Engine<G> {
             (shard.records + u64::from(value.is_some())).saturating_sub(old.is_some().into());
         Ok(())
     }
+}
+
+/// The slots that hold a value, unless there is one that a close would not have left.
+fn scan_bitmap(file: &SlotFile<impl Geometry>) -> Result<Option<Bitmap>> {
+    let (mut taken, mut is_tidy) = (Bitmap::default(), true);
+    file.scan(|slot, content| {
+        match content {
+            Content::Free => {}
+            Content::Record { value: Some(_), .. } => taken.set(slot, true),
+            Content::Record { value: None, .. } | Content::Torn => is_tidy = false,
+        }
+        Ok(())
+    })?;
+    Ok(is_tidy.then_some(taken))
 }
 
 /// The count in the first shard with a sound head, for a header that does not have it.

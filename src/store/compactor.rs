@@ -18,7 +18,6 @@ use super::reserve::{Depth, Reserve};
 use super::rewrite::{Compaction, Rewriter};
 use super::view::View;
 use crate::error::{Error, Result};
-use crate::folder::Folder;
 use crate::sys;
 
 /// While there is little garbage, the thread rests this many times as long as a round took.
@@ -35,7 +34,6 @@ pub(super) const FILL_AFTER_SOME: f64 = 0.25;
 
 #[derive(Debug)]
 pub(super) struct Compactor {
-    folder: Arc<Folder>,
     view: Arc<View>,
     catalog: Arc<Catalog>,
     head: Arc<Head>,
@@ -114,7 +112,6 @@ impl Compactor {
         garbage_share: f64,
     ) -> Self {
         let compactor = Self {
-            folder: view.folder().clone(),
             view: view.clone(),
             catalog: catalog.clone(),
             head: head.clone(),
@@ -224,7 +221,7 @@ impl Compactor {
     /// Sees to it that the thread waits for the first deadline, if there is any.
     #[cold]
     pub(super) fn watch_deadlines(self: &Arc<Self>) {
-        let (first, is_backup) = (self.first_deadline(), self.folder.state().backup);
+        let (first, is_backup) = (self.first_deadline(), self.view.folder().state().backup);
         self.awaits_write.store(first.is_some() && is_backup, Ordering::Relaxed);
         if let Some(deadline) = first.filter(|_| !is_backup) {
             self.expect_expiry(deadline);
@@ -241,7 +238,7 @@ impl Compactor {
 
     /// A backup stays as it was made.
     fn may_drop(&self) -> bool {
-        !self.folder.state().backup && self.folder.check_writable().is_ok()
+        !self.view.folder().state().backup && self.view.folder().check_writable().is_ok()
     }
 
     /// Deletes the records of cleared keyspaces, for as long as `goes_on` says before each step.
@@ -313,7 +310,7 @@ impl Compactor {
         if !schedule.running && !schedule.closed {
             let this = self.clone();
             schedule.thread =
-                sys::spawn(self.folder.path(), "lanetrie-compact", move || this.run()).ok();
+                sys::spawn(self.view.folder().path(), "lanetrie-compact", move || this.run()).ok();
             schedule.running = schedule.thread.is_some();
         } else if self.awaited.load(Ordering::SeqCst) != u64::MAX {
             self.wake.notify_all();
@@ -410,13 +407,13 @@ impl Compactor {
     pub(super) fn note_failure(&self, round: &[Listed], error: &Error) {
         if let Error::Damaged(damage) = error {
             // If the damage is in none of them, it is in something that they all need.
-            let is_hit = |it: &Listed| self.folder.path_of(it.id.name()) == damage.path;
+            let is_hit = |it: &Listed| self.view.folder().path_of(it.id.name()) == damage.path;
             let all = !round.iter().any(is_hit);
             for listed in round.iter().filter(|it| all || is_hit(it)) {
                 self.catalog.set_aside(listed.id.number);
             }
         }
-        logging::warn!("cannot compact {}: {error}", self.folder.path().display());
+        logging::warn!("cannot compact {}: {error}", self.view.folder().path().display());
         *self.error.lock() = Some(error.to_string());
     }
 
@@ -464,7 +461,7 @@ impl Compactor {
         while let Err(Error::Damaged(damage)) = self.compact_some(|it| {
             self.policy().pick_all(self.catalog.compactable(it.listed()), self.active())
         }) {
-            let is_hit = |it: &Listed| self.folder.path_of(it.id.name()) == damage.path;
+            let is_hit = |it: &Listed| self.view.folder().path_of(it.id.name()) == damage.path;
             let Some(hit) =
                 self.catalog.compactable(self.catalog.listed()).into_iter().find(is_hit)
             else {
@@ -492,7 +489,7 @@ impl Compactor {
         self: &Arc<Self>,
         pick: impl Fn(&Catalog) -> Vec<Listed>,
     ) -> Result<Compaction> {
-        self.folder.check_writable()?;
+        self.view.folder().check_writable()?;
         let (manual, mut done) = (self.take_over(), Compaction::default());
         loop {
             let freed = done.freed_bytes;
@@ -531,7 +528,11 @@ impl Compactor {
     fn rewrite(&self, rewriter: &Rewriter, round: &[Listed], done: &mut Compaction) -> Result<()> {
         match rewriter.rewrite(round, done) {
             Err(error) if self.reserve.would_help(&error) => {}
-            result => return result,
+            Err(error) => return Err(error),
+            Ok(()) => {
+                self.reserve.fit();
+                return Ok(());
+            }
         }
         self.reserve.lend(|| {
             let mut result = Ok(());

@@ -202,7 +202,7 @@ impl Reserve {
         records: u64,
     ) -> Result<()> {
         let spend = |credit: u64| credit.checked_sub(bytes).filter(|left| *left > 0);
-        if self.credit.try_update(Ordering::Relaxed, Ordering::Relaxed, spend).is_ok() {
+        if self.credit.fetch_update(Ordering::Relaxed, Ordering::Relaxed, spend).is_ok() {
             return Ok(());
         }
         let load = self.load();
@@ -275,6 +275,15 @@ impl Reserve {
     pub(super) fn refill(&self) {
         if self.folder().dir().file_id(&RESERVE.to_string()).is_ok_and(|id| id.is_some()) {
             let _ = self.fill(self.load());
+        }
+    }
+
+    /// After a compaction: gives back what a store that has become much smaller no longer needs.
+    pub(super) fn fit(&self) {
+        let (Ok(held), load) = (self.held(), self.load()) else { return };
+        let plan = self.plan(load, held);
+        if held > 2 * (plan.needed() + plan.extra) {
+            let _ = self.fill(load);
         }
     }
 

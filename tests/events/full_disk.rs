@@ -16,7 +16,7 @@ test_types!(stores:
     deleting_blobs_frees_a_full_disk,
     deleting_tiny_values_frees_a_full_disk
 );
-test_types!([slots]: deletes_and_overwrites_work_on_a_full_disk, small_shards_stay_small);
+test_types!([slots]: deletes_and_overwrites_work_on_a_full_disk, small_shards_stay_small, a_close_without_room_for_bitmaps_keeps_the_trie);
 test_types!([index, slots, kv]: a_sweep_makes_no_holes_in_a_small_tmpfs);
 test_types!([index, log]: closing_works_on_a_full_disk);
 test_types!([index, log, kv, objects, content]: a_small_store_stays_small);
@@ -233,6 +233,27 @@ fn deletes_and_overwrites_work_on_a_full_disk<S: Store>(dir: &Path) {
         store.close().expect("closing on a full disk");
         let item = |key| (key % step != 0).then(|| Item::tiny(key, (key % 3 == 0).into()));
         case.assert_holds::<S>(&volume, count, item);
+    }
+}
+
+/// Much of this trie is in a young one, whose space a rebuild could not use.
+fn a_close_without_room_for_bitmaps_keeps_the_trie<S: Store>(dir: &Path) {
+    let Some(volume) = Volume::tmpfs(&dir.join("volume"), 20 << 20) else { return };
+    let open = || S::open_with(volume.join("store"), Options::new().memory_limit(2 << 20)).unwrap();
+    let mut count = 0;
+    for _ in 0..8 {
+        let store = open();
+        for key in count..count + 3_000 {
+            store.put(Item::tiny(key, 0)).unwrap();
+        }
+        count += 3_000;
+        volume.fill();
+        store.close().expect("closing on a full disk");
+        volume.fill();
+        let store = open();
+        assert_eq!(store.len(), count);
+        assert!(store.verify().unwrap().is_ok());
+        volume.make_room();
     }
 }
 
