@@ -38,6 +38,18 @@ pub fn inspect(dir: impl AsRef<Path>) -> Result<Schema> {
     Folder::schema_in(&Dir::open(dir.as_ref(), false)?)
 }
 
+/// Removes the files of the store in `dir` if it was closed with nothing in it, and says whether it
+/// has. This is for a tool that has made a store, and then had nothing to put there. It holds the
+/// writer's lock, so it never removes what another process has stored. The folder stays, with any
+/// other files, and outside Linux with the empty lock files.
+///
+/// # Errors
+///
+/// [`NoStore`](Error::NoStore) if there is none, and [`Locked`](Error::Locked) if a writer has it open.
+pub fn remove_if_empty(dir: impl AsRef<Path>) -> Result<bool> {
+    Folder::remove_if_empty(&Dir::open(dir.as_ref(), false)?)
+}
+
 fn checked_sizes(key: usize, value: usize) -> Result<Sizes> {
     Error::check_size("a key and value", key.saturating_add(value) as u64, MAX_PAIR_SIZE as u64)?;
     Ok(Sizes::new(key, value))

@@ -1,12 +1,21 @@
 //! The `lanetrie` command, run as users run it.
 #![cfg(feature = "cli")]
 
+#[path = "cli/formats.rs"]
+mod formats;
+#[path = "cli/habits.rs"]
+mod habits;
+#[path = "common/program.rs"]
+mod program;
+
 use std::fs;
 use std::io::{self, Read};
 use std::process::{Command, Stdio};
 
 use lanetrie::{ContentStore, Index, KvStore, Log, ObjectStore, SlotStore};
 use tempfile::TempDir;
+
+use crate::program::program;
 
 /// A working folder.
 struct Shell(TempDir);
@@ -28,7 +37,7 @@ impl Shell {
     }
 
     fn command(&self, line: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_lanetrie"));
+        let mut command = program(env!("CARGO_BIN_EXE_lanetrie"));
         command.args(line.split(' ')).current_dir(&self.0);
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command

@@ -5,10 +5,13 @@
 #[expect(dead_code, reason = "the example's `main` is not called")]
 mod blocks;
 
+#[path = "common/program.rs"]
+mod program;
+
 use std::collections::HashSet;
 use std::io::{self, BufRead, BufReader};
 use std::path::Path;
-use std::process::{self, Command, Stdio};
+use std::process::{self, Stdio};
 use std::sync::Barrier;
 use std::{env, fs, thread};
 
@@ -16,6 +19,8 @@ use blocks::Blocks;
 use fastrand::Rng;
 use lanetrie::{Index, Log};
 use tempfile::tempdir;
+
+use crate::program::program;
 
 /// These make a test the child process, and give it its folder and its first block.
 const DIR: &str = "LANETRIE_GUIDE_DIR";
@@ -45,7 +50,7 @@ fn as_child() -> Option<(Blocks, u64)> {
 
 /// Runs `test` as a child, kills it once it has reported `count` blocks, and returns their numbers.
 fn kill_after(test: &str, dir: &Path, first: u64, count: usize) -> Vec<u64> {
-    let mut child = Command::new(env::current_exe().unwrap())
+    let mut child = program(env::current_exe().unwrap())
         .args([test, "--exact", "--nocapture"])
         .env(DIR, dir)
         .env(FIRST, first.to_string())

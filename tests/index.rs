@@ -182,3 +182,24 @@ const _: () = {
         sent((kv.iter(), kv.list(), objects.list(), content.list()));
     };
 };
+
+/// Linux leaves the last lane only as long as it needs to be. On Windows a writer makes it whole, and a
+/// reader's mapping of it cannot grow.
+#[test]
+fn a_reader_follows_a_writer_who_lengthens_the_last_lane() {
+    const LEN: u64 = 170_000;
+    let dir = tempfile::tempdir().unwrap();
+    let index = Index::<u64, u64>::open(&dir).unwrap();
+    (0..LEN).for_each(|n| _ = index.insert(n, !n).unwrap());
+    index.close().unwrap();
+    let lanes = (0..).map(|lane| dir.path().join(format!("lane-{lane:06}")));
+    let last = lanes.take_while(|path| path.exists()).last().unwrap();
+    let bytes = std::fs::read(&last).unwrap();
+    assert!(last.ends_with("lane-000005") && bytes[2 << 20..].iter().all(|byte| *byte == 0));
+    std::fs::write(last, &bytes[..2 << 20]).unwrap();
+
+    let reader = Index::<u64, u64>::open_read_only(&dir).unwrap();
+    let writer = Index::<u64, u64>::open(&dir).unwrap();
+    (LEN..2 * LEN).for_each(|n| _ = writer.insert(n, !n).unwrap());
+    assert!((0..2 * LEN).all(|n| reader.get(&n).unwrap() == Some(!n)));
+}

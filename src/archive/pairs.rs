@@ -135,9 +135,12 @@ impl Upload<'_> {
     ) -> Result<Vec<Stream>> {
         let (shape, mut pairs) = (Shape { sizes, seeds, is_final }, pairs.peekable());
         let usual = shape.usual_len();
-        let earlier = self.streams.extract_if(.., |stream, _| stream.kind == Stream::PAIRS);
+        let (earlier, others): (BTreeMap<_, _>, _) = std::mem::take(&mut self.streams)
+            .into_iter()
+            .partition(|(stream, _)| stream.kind == Stream::PAIRS);
+        self.streams = others;
         let mut earlier: BTreeMap<_, _> =
-            earlier.map(|(stream, entries)| (stream.id, entries)).collect();
+            earlier.into_iter().map(|(stream, entries)| (stream.id, entries)).collect();
         earlier.entry(0).or_default();
         while let Some((mut start, entries)) = earlier.pop_first() {
             let end = earlier.first_key_value().map(|(start, _)| *start);

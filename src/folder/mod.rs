@@ -242,8 +242,8 @@ impl Folder {
     /// For a reader: whether a writer has gone on with copies of the files that this handle has.
     pub(crate) fn is_replaced(&self) -> Result<bool> {
         let opened_with = self.state();
-        let may_be_copied_up = self.dir.is_layered() && opened_with.clean;
-        if !may_be_copied_up && self.dir.file_id(&HEADER.to_string())? == self.header_id {
+        let may_be_behind = self.dir.may_be_left_behind() && opened_with.clean;
+        if !may_be_behind && self.dir.file_id(&HEADER.to_string())? == self.header_id {
             return Ok(false);
         }
         // Without a sound header of this store there is nothing newer to follow.

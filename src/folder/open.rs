@@ -84,6 +84,7 @@ impl Folder {
         }
         if access == Access::Write {
             remove_temporaries(&dir, &names)?;
+            dir.finish_removals(&names);
             header = take_header(&dir, &files)?;
         }
         let folder = Self {
@@ -132,6 +133,18 @@ impl Folder {
     #[cfg(feature = "s3")]
     pub(crate) fn check_unfinished(&self) -> Result<()> {
         if self.files()?.contains(&UNFINISHED) { Ok(()) } else { Err(holds_a_store(&self.dir)) }
+    }
+
+    /// Removes the store's files, if it was closed with nothing in it. Says whether it has.
+    pub(crate) fn remove_if_empty(dir: &Dir) -> Result<bool> {
+        let (schema, _lock) = (Self::schema_in(dir)?, WriterLock::take(dir)?);
+        let (files, (.., state)) = (parse_names(&dir.list()?), read_header(dir, schema)?);
+        if state.len > 0 || !state.clean || state.backup || files.contains(&UNFINISHED) {
+            return Ok(false);
+        }
+        // The header goes last, as it came first.
+        files.iter().rev().try_for_each(|name| dir.remove(&name.to_string()))?;
+        Ok(true)
     }
 
     /// What the header says, or if that is damaged, any other file.

@@ -59,7 +59,7 @@ impl Pending {
     #[cold]
     fn new_chunk(&self, pair: &[u8]) -> Option<Vec<u8>> {
         let take_one = |left: usize| left.checked_sub(1);
-        if self.allowance.try_update(Ordering::Relaxed, Ordering::Relaxed, take_one).is_err() {
+        if self.allowance.fetch_update(Ordering::Relaxed, Ordering::Relaxed, take_one).is_err() {
             self.overflowed.store(true, Ordering::Relaxed);
             return None;
         }

@@ -136,6 +136,9 @@ impl Lanes {
                     if cfg!(windows) && len < PAGE_BYTES as u64 {
                         break;
                     }
+                    if cfg!(windows) && len < bytes(PageNo::head_of(index).0) as u64 {
+                        folder.dir().note_short_lane(folder.access());
+                    }
                     (self.add(index, Some(file))?, len)
                 }
             };

@@ -88,7 +88,7 @@ impl Cache {
     #[inline]
     fn spend(&self, bytes: u64) -> bool {
         let spend = |credit: u64| credit.checked_sub(bytes).filter(|left| *left > 0);
-        self.credit.try_update(Ordering::AcqRel, Ordering::Acquire, spend).is_ok()
+        self.credit.fetch_update(Ordering::AcqRel, Ordering::Acquire, spend).is_ok()
     }
 
     /// The folder's size once the writes under way are there, without what a snapshot or a backup keeps.

@@ -1,7 +1,6 @@
 //! Files that `CURRENT` does not lead to: drafts, which it will, and obsolete files, which it did.
 
 use std::collections::{BTreeSet, HashSet};
-use std::io::ErrorKind::PermissionDenied;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -109,16 +108,11 @@ impl Files {
 
     pub(super) fn remove(&self, names: &[FileName]) -> Result<()> {
         for name in names {
-            // Before, as Windows keeps a mapped file; and after, as a reader may map it meanwhile.
-            self.unmap(*name);
             let removed = self.folder.remove(*name);
+            // Only now, as a reader may map it until then.
             self.unmap(*name);
-            match removed {
-                // A `Value` or another process still maps it. A close or an open tries again.
-                Err(error) if cfg!(windows) && error.io_kind() == Some(PermissionDenied) => {}
-                Err(error) => return Err(error),
-                Ok(()) => _ = self.lists.lock().unlisted.remove(name),
-            }
+            removed?;
+            self.lists.lock().unlisted.remove(name);
         }
         Ok(())
     }

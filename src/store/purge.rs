@@ -95,7 +95,7 @@ impl Purge {
         };
         let deleted = before.saturating_sub(left()?);
         let is_whole = culled.is_ok() && !stops(deleted);
-        self.debt.update(Relaxed, Relaxed, |debt| debt.saturating_sub(deleted));
+        let _ = self.debt.fetch_update(Relaxed, Relaxed, |debt| Some(debt.saturating_sub(deleted)));
         if is_whole {
             pass.unsearched.pop();
             pass.searched.insert(id.number);

@@ -158,11 +158,11 @@ impl OpenFolder {
     }
 
     pub(super) fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        patiently(|| fs::rename(self.path.join(from), self.path.join(to)))
+        super::windows::rename(&self.path.join(from), &self.path.join(to))
     }
 
     pub(super) fn remove(&self, name: &str) -> io::Result<()> {
-        patiently(|| fs::remove_file(self.path.join(name)))
+        super::windows::remove(&self.path.join(name))
     }
 
     pub(super) fn status(&self, name: &str) -> io::Result<Status> {
@@ -189,22 +189,4 @@ impl OpenFolder {
     pub(super) fn sync(&self) -> io::Result<()> {
         self.handle.sync_all()
     }
-}
-
-/// A virus scanner or an indexer may hold a new file for a moment.
-#[cfg(windows)]
-fn patiently(change: impl Fn() -> io::Result<()>) -> io::Result<()> {
-    const ACCESS_DENIED: i32 = 5;
-    const SHARING_VIOLATION: i32 = 32;
-    for millis in [1, 4, 16, 64] {
-        match change() {
-            Err(error)
-                if matches!(error.raw_os_error(), Some(ACCESS_DENIED | SHARING_VIOLATION)) =>
-            {
-                std::thread::sleep(std::time::Duration::from_millis(millis));
-            }
-            result => return result,
-        }
-    }
-    change()
 }

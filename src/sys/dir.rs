@@ -15,6 +15,8 @@ use crate::error::{Error, Flaw, Result};
 
 /// Ends the name of a file that is still being made.
 pub(crate) const TEMP_SUFFIX: &str = ".tmp";
+/// Begins the name of a file that has been removed on Windows, and is still in use.
+pub(super) const REMOVED_PREFIX: &str = "lanetrie-removed-";
 
 /// An open folder. The files opened through it share its [`Guard`].
 #[derive(Debug)]
@@ -22,8 +24,10 @@ pub(crate) struct Dir {
     pub(super) guard: Arc<Guard>,
     /// Its files may lie in the lower layer of an overlay.
     layered: bool,
-    /// Opening a file for writing has put a copy in its place.
+    /// Opening a file for writing has put a copy in its place, or on Windows, has lengthened a lane.
     copied: AtomicBool,
+    /// On Windows: a reader has mapped a lane that is not whole, and the mapping cannot grow.
+    has_short_lane: AtomicBool,
     /// How long a writer waits for its lock.
     pub(super) lock_timeout: Duration,
 }
@@ -47,6 +51,7 @@ impl Dir {
             guard: Guard::new(folder, path).into(),
             layered,
             copied: false.into(),
+            has_short_lane: false.into(),
             lock_timeout: Duration::ZERO,
         })
     }
@@ -63,6 +68,7 @@ impl Dir {
             guard,
             layered: self.layered && !copied_up,
             copied: false.into(),
+            has_short_lane: false.into(),
             lock_timeout: Duration::ZERO,
         })
     }
@@ -134,9 +140,23 @@ impl Dir {
         self.copied.load(Ordering::Relaxed)
     }
 
-    /// Whether a writer's open could put copies in the place of files, and leave their ids alone.
-    pub(crate) fn is_layered(&self) -> bool {
-        self.layered
+    /// Whether a writer's open could leave a reader's mappings behind, and the files' ids alone.
+    pub(crate) fn may_be_left_behind(&self) -> bool {
+        self.layered || self.has_short_lane.load(Ordering::Relaxed)
+    }
+
+    /// For Windows, where a writer makes a lane from another system whole. To a reader that has
+    /// mapped the short one, that is as if a copy had taken its place.
+    pub(crate) fn note_short_lane(&self, access: Access) {
+        let flag = if access == Access::Write { &self.copied } else { &self.has_short_lane };
+        flag.store(true, Ordering::Relaxed);
+    }
+
+    /// Removes those of `names` that were still in use when they were removed, if it can by now.
+    pub(crate) fn finish_removals(&self, names: &[String]) {
+        for name in names.iter().filter(|name| name.starts_with(REMOVED_PREFIX)) {
+            let _ = self.remove(name);
+        }
     }
 
     /// Creates a new, empty file. Any that had the name is removed and not emptied, as somebody

@@ -4,7 +4,7 @@
 //! dies with its process, and there is no lock file for anyone to delete. Windows cannot lock a
 //! folder, so it gets a file named `LOCK`.
 //!
-//! That one, the ready lock, readers ask about and never take. On Linux it is a record
+//! That one, the ready lock, readers ask about and never hold. On Linux it is a record
 //! lock on the folder, and elsewhere a lock on a file named `BEACON`.
 //!
 //! On Linux, writers that wait form a queue. Each holds a record lock on the byte of the folder whose
@@ -213,12 +213,13 @@ fn is_on(ready: &fs::File) -> io::Result<bool> {
     Ok(blocking != libc::F_UNLCK as libc::c_short)
 }
 
-/// A locked range refuses reads on Windows, even past the end of the file.
+/// Windows cannot be asked either, so the lock is shared for a moment. A writer who comes in that
+/// moment waits for it.
 #[cfg(windows)]
-fn is_on(mut ready: &fs::File) -> io::Result<bool> {
-    const ERROR_LOCK_VIOLATION: i32 = 33;
-    match io::Read::read(&mut ready, &mut [0]) {
-        Err(error) if error.raw_os_error() == Some(ERROR_LOCK_VIOLATION) => Ok(true),
-        result => result.map(|_| false),
+fn is_on(ready: &fs::File) -> io::Result<bool> {
+    match ready.try_lock_shared() {
+        Ok(()) => ready.unlock().map(|()| false),
+        Err(TryLockError::WouldBlock) => Ok(true),
+        Err(TryLockError::Error(error)) => Err(error),
     }
 }

@@ -173,7 +173,18 @@ impl Map {
     pub(crate) fn sync(&self, file: &File) -> Result<()> {
         // On Linux `fdatasync` covers mapped pages. Elsewhere they must be flushed first, and
         // flushing alone leaves them in the drive's cache.
-        file.sync_after(|| if cfg!(target_os = "linux") { Ok(()) } else { self.0.flush() })
+        file.sync_after(|| if cfg!(target_os = "linux") { Ok(()) } else { self.flush() })
+    }
+
+    /// Windows refuses while it is writing some of the pages back by itself. That loses nothing, so
+    /// it is the one failure that is tried again.
+    fn flush(&self) -> io::Result<()> {
+        #[cfg(windows)]
+        return super::windows::while_busy(&[super::windows::LOCK_VIOLATION], 12, || {
+            self.0.flush()
+        });
+        #[cfg(not(windows))]
+        return self.0.flush();
     }
 }
 

@@ -15,6 +15,8 @@ mod map;
 mod process;
 pub(crate) mod seam;
 mod wait;
+#[cfg(windows)]
+mod windows;
 
 pub(crate) use cgroup::memory_limit;
 pub(crate) use clock::{COARSENESS, coarse_millis};

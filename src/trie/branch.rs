@@ -102,7 +102,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         let mut cell = self.root_cell(route).ok_or(Fault::NO_ROOT)?;
         let mut pointer = cell.load();
         while !is_last(cell, pointer) {
-            std::hint::cold_path();
+            cold_path();
             let Some(next) = self.cell_below(cell, pointer, route) else { break };
             (cell, pointer) = (next, next.load());
         }
@@ -186,3 +186,8 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         self.place(cell, cell.load()).ok()
     }
 }
+
+/// Tells the compiler that the branch which calls it is rarely taken.
+#[cold]
+#[inline(always)]
+fn cold_path() {}

@@ -28,5 +28,7 @@ mod idle;
 mod leaves;
 mod mappings;
 mod memory;
+#[path = "../common/program.rs"]
+mod program;
 mod removed_files;
 mod wear;

@@ -9,6 +9,8 @@ mod types;
 
 mod files;
 mod process;
+#[path = "../common/program.rs"]
+mod program;
 mod store;
 #[cfg(target_os = "linux")]
 mod volume;

@@ -6,6 +6,8 @@ use std::process::Command;
 use std::time::Duration;
 use std::{env, thread};
 
+use crate::program::program;
+
 const FOLDER: &str = "LANETRIE_EVENTS_FOLDER";
 const NOT_RUN: &str = "not run: ";
 /// A process that is still there after this long is taken to hang.
@@ -33,7 +35,7 @@ pub fn isolated(test: fn(&Path)) {
 
     // Unlike a pipe, a file does not make us wait for forks that outlive a failed test.
     let mut log = tempfile::tempfile().unwrap();
-    let status = Command::new(env::current_exe().unwrap())
+    let status = program(env::current_exe().unwrap())
         .args([&name, "--exact", "--nocapture", "--quiet"])
         .env(FOLDER, dir.path())
         .env("TMPDIR", on_disk.path())

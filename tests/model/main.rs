@@ -26,6 +26,8 @@
 mod case;
 mod model;
 mod observer;
+#[path = "../common/program.rs"]
+mod program;
 mod progress;
 mod reader;
 mod script;

@@ -3,13 +3,14 @@
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader};
 use std::path::{Path, PathBuf};
-use std::process::{Child, ChildStdout, Command, Stdio};
+use std::process::{Child, ChildStdout, Stdio};
 use std::{env, thread};
 
 use fastrand::Rng;
 
 use crate::case::{READERS_BACKUP, STORE};
 use crate::observer::{Observer, open_reader};
+use crate::program::program;
 use crate::script::Script;
 use crate::subject::Subject;
 
@@ -53,7 +54,7 @@ impl Reader {
     /// Returns once the reader is checking, so that the writers cannot finish before it begins.
     pub fn start(test: &str, root: &Path, seed: u64) -> Self {
         let errors = root.join("reader-errors");
-        let mut child = Command::new(env::current_exe().unwrap())
+        let mut child = program(env::current_exe().unwrap())
             .args([test, "--exact", "--nocapture"])
             .env(ROOT, root)
             .env("LANETRIE_SEED", seed.to_string())

@@ -4,11 +4,16 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use crate::program::program;
 use crate::scratch;
 
 /// Builds the examples, which `cargo test` has mostly done already, and returns their folder.
 fn built() -> PathBuf {
     let profile_dir = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned();
+    // For another platform, `.ci/cross` has built them.
+    if std::env::var_os("LANETRIE_CROSS").is_some() {
+        return profile_dir.join("examples");
+    }
     let profile = if profile_dir.ends_with("debug") { "test" } else { "release" };
     let mut cargo = Command::new(env!("CARGO"));
     cargo.args([
@@ -44,7 +49,7 @@ fn each_example_does_what_it_says() {
     let mut ran = Vec::new();
     let mut run = |line: &str, expected: &str| {
         let (name, args) = line.split_once(' ').unwrap_or((line, ""));
-        let mut command = Command::new(examples.join(name));
+        let mut command = program(examples.join(name));
         command
             .args(args.split_whitespace())
             .current_dir(&dir)

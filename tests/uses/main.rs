@@ -6,6 +6,9 @@ mod cache;
 mod examples;
 mod expiry;
 mod keyspaces;
+#[cfg(all(feature = "cli", feature = "serde"))]
+#[path = "../common/program.rs"]
+mod program;
 mod scans;
 mod small_values;
 mod snapshots;

@@ -1,14 +1,17 @@
 //! `list` and `dump`.
 
-use std::io::{self, Write};
+use std::io::Write;
 use std::path::Path;
 use std::time::SystemTime;
 
 use indicatif::ProgressBar;
 
-use crate::failure::{Code, Failure, Result};
+use crate::args::{Dump, Format};
+use crate::failure::{Code, Failure, Result, bad};
+use crate::key::Key;
 use crate::output::{Output, Work, progress, say};
-use crate::store::{Items, Key, Store};
+use crate::printer::Printer;
+use crate::store::{Items, Shape, Store};
 
 /// Begins the first line of a dump, which goes on with `name=value` words.
 pub const OPENING: &str = "# lanetrie dump";
@@ -26,15 +29,14 @@ fn print_all<T>(
     len: u64,
     items: Items<T>,
     out: &mut Output,
-    print: impl Fn(&mut Output, Key, T) -> io::Result<()>,
+    mut print: impl FnMut(&mut Output, Key, T) -> Result,
 ) -> Result<u64> {
     // Lines on the same terminal show the progress themselves.
     let bar =
         if out.is_terminal { ProgressBar::hidden() } else { progress("reading", Work::Items(len)) };
     let mut damaged = 0;
     for item in bar.wrap_iter(items) {
-        let printed =
-            item.map_err(Failure::from).and_then(|(key, value)| Ok(print(out, key, value)?));
+        let printed = item.map_err(Failure::from).and_then(|(key, value)| print(out, key, value));
         match printed {
             Err(failure) if failure.code == Code::Damaged => {
                 damaged += 1;
@@ -46,26 +48,54 @@ fn print_all<T>(
     Ok(damaged)
 }
 
-fn check_complete(damaged: u64) -> Result {
+pub fn check_complete(damaged: u64) -> Result {
     let incomplete = || Code::Damaged.because(format!("{damaged} damaged places were left out"));
     if damaged == 0 { Ok(()) } else { Err(incomplete()) }
 }
 
-pub fn list(dir: &Path, text: bool, out: &mut Output) -> Result {
-    let (store, _) = Store::read(dir)?;
+pub fn list(dir: &Path, text: bool, keyspace: &str, out: &mut Output) -> Result {
+    let (store, _) = Store::read_in(dir, keyspace)?;
     let damaged = print_all(store.count(), store.list(), out, |out, key, size| {
         match key {
             Key::Bytes(key) if text => out.text(&key[..], "")?,
             key => write!(out, "{key}")?,
         }
-        writeln!(out, "\t{size}")
+        Ok(writeln!(out, "\t{size}")?)
     })?;
+    out.warn_if_escaped("leave --text out for the exact keys in hex");
     check_complete(damaged)
 }
 
-pub fn dump(dir: &Path, out: &mut Output) -> Result {
-    let (store, shape) = Store::read(dir)?;
-    let names = if let Store::Kv(it, _) = &store { it.keyspaces()? } else { Vec::new() };
+pub fn dump(args: &Dump, out: &mut Output) -> Result {
+    if args.header && args.format != Format::Csv {
+        return Err(bad("--header needs --format csv"));
+    }
+    let (store, shape) = Store::read_in(&args.dir, args.keyspace.as_deref().unwrap_or_default())?;
+    let names = if args.keyspace.is_none() { store.keyspaces()? } else { Vec::new() };
+    if args.format == Format::Hex {
+        return dump_hex(store, shape, names, out);
+    }
+    args.format.check(shape.kind)?;
+    if args.header {
+        writeln!(out, "key,value")?;
+    }
+    let (mut printer, mut expiring) = (Printer::new(args.format, args.exact), 0);
+    let damaged = print_all(store.count(), store.items(), out, |out, key, (value, expires)| {
+        expiring += u64::from(expires.is_some());
+        printer.print(out, &key, value)
+    })?;
+    printer.finish();
+    if expiring > 0 {
+        say(format_args!("{expiring} values expire, which only --format hex records"));
+    }
+    if !names.is_empty() {
+        say(format_args!("the keyspaces {names:?} were left out; give --keyspace to dump one"));
+    }
+    check_complete(damaged)
+}
+
+/// Dumps the keyspace that is selected, and then those with these `names`.
+fn dump_hex(store: Store, shape: Shape, names: Vec<String>, out: &mut Output) -> Result {
     write!(out, "{OPENING} {} {shape}", VERSIONS[usize::from(!names.is_empty())])?;
     match &store {
         Store::Log(it) if it.first() > 0 => write!(out, " first={} next={}", it.first(), it.len())?,
@@ -89,16 +119,11 @@ pub fn dump(dir: &Path, out: &mut Output) -> Result {
 }
 
 fn dump_items(store: &Store, out: &mut Output) -> Result<u64> {
+    let mut printer = Printer::new(Format::Hex, true);
     print_all(store.count(), store.items(), out, |out, key, (value, expires)| {
         if let Some(since) = expires.and_then(|it| it.duration_since(SystemTime::UNIX_EPOCH).ok()) {
             writeln!(out, "{EXPIRES}{}", since.as_millis())?;
         }
-        write!(out, "{key}\t")?;
-        if let Err(error) = out.hex(value) {
-            // The word makes sure that the part of a damaged object is never loaded as a whole one.
-            let _ = writeln!(out, " damaged");
-            return Err(error);
-        }
-        writeln!(out)
+        printer.print(out, &key, value)
     })
 }

@@ -19,6 +19,8 @@ pub enum Code {
     Damaged = 4,
     Locked = 5,
     NeedsRecovery = 6,
+    /// What a shell reports for Ctrl-C.
+    Interrupted = 130,
 }
 
 #[derive(Debug)]
@@ -33,7 +35,16 @@ impl Code {
     }
 }
 
+/// Wrong usage or bad input.
+pub fn bad(cause: impl ToString) -> Failure {
+    Code::Usage.because(cause)
+}
+
 impl Failure {
+    pub fn with_hint(self, hint: impl std::fmt::Display) -> Self {
+        self.code.because(format!("{self}; {hint}"))
+    }
+
     pub fn report(&self) -> ExitCode {
         if self.code != Code::ClosedPipe {
             say(format_args!("lanetrie: {self}"));
@@ -58,7 +69,7 @@ impl From<Error> for Failure {
             Error::Locked { path, .. } => {
                 let path = path.display();
                 Code::Locked.because(format!(
-                    "{path} is locked by another writer; try again when it has closed"
+                    "{path} is locked by another writer; try again when it has closed, or give --wait"
                 ))
             }
             Error::NeedsRecovery { path, .. } => {

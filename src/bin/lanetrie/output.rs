@@ -9,6 +9,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 pub struct Output {
     writer: BufWriter<StdoutLock<'static>>,
     pub is_terminal: bool,
+    has_escaped: bool,
 }
 
 impl Output {
@@ -16,6 +17,7 @@ impl Output {
         let stdout = io::stdout();
         Self {
             is_terminal: stdout.is_terminal(),
+            has_escaped: false,
             writer: BufWriter::with_capacity(1 << 16, stdout.lock()),
         }
     }
@@ -26,28 +28,53 @@ impl Output {
     }
 
     pub fn hex(&mut self, bytes: impl BufRead) -> io::Result<()> {
-        self.each_part(bytes, |part| hex::encode(part))
+        each_part(bytes, |part| self.write_all(hex::encode(part).as_bytes()))
     }
 
     /// Prints text, with all control codes escaped but those in `kept`.
     pub fn text(&mut self, bytes: impl BufRead, kept: &str) -> io::Result<()> {
-        self.each_part(bytes, |part| escaped(part, kept))
+        let mut pending = Vec::new();
+        each_part(bytes, |part| {
+            pending.extend_from_slice(part);
+            // A character may go on in the next part.
+            let cut = pending.utf8_chunks().last().map_or(0, |chunk| chunk.invalid().len());
+            let rest = pending.split_off(pending.len() - cut);
+            self.write_escaped(&std::mem::replace(&mut pending, rest), kept)
+        })?;
+        self.write_escaped(&pending, kept)
     }
 
-    fn each_part(
-        &mut self,
-        mut bytes: impl BufRead,
-        encode: impl Fn(&[u8]) -> String,
-    ) -> io::Result<()> {
-        loop {
-            let part = bytes.fill_buf()?;
-            if part.is_empty() {
-                return Ok(());
-            }
-            let len = part.len().min(1 << 20);
-            self.write_all(encode(&part[..len]).as_bytes())?;
-            bytes.consume(len);
+    fn write_escaped(&mut self, bytes: &[u8], kept: &str) -> io::Result<()> {
+        let text = escaped(bytes, kept);
+        self.has_escaped |= text.len() != bytes.len();
+        self.write_all(text.as_bytes())
+    }
+
+    /// Prints stored bytes as they are, but on a terminal as text.
+    pub fn data(&mut self, bytes: &[u8]) -> io::Result<()> {
+        if self.is_terminal { self.write_escaped(bytes, "\n\t") } else { self.write_all(bytes) }
+    }
+
+    /// Nobody sees the escapes that go into a file or a pipe.
+    pub fn warn_if_escaped(&self, hint: &str) {
+        if self.has_escaped && !self.is_terminal {
+            say(format_args!("warning: bytes that are not printable text were escaped; {hint}"));
         }
+    }
+}
+
+fn each_part(
+    mut bytes: impl BufRead,
+    mut take: impl FnMut(&[u8]) -> io::Result<()>,
+) -> io::Result<()> {
+    loop {
+        let part = bytes.fill_buf()?;
+        if part.is_empty() {
+            return Ok(());
+        }
+        let len = part.len().min(1 << 20);
+        take(&part[..len])?;
+        bytes.consume(len);
     }
 }
 

@@ -2,15 +2,17 @@
 
 use std::io::{BufRead, Cursor};
 use std::path::Path;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use lanetrie::raw::{RawIndex, RawSlotStore, inspect};
 use lanetrie::{
-    ContentStore, Digest, Durability, Keyspace, KvStore, Log, ObjectStore, Options, Recovery,
+    Compaction, ContentStore, Durability, Keyspace, KvStore, Log, ObjectStore, Options, Recovery,
 };
 
 use crate::args::Type;
-use crate::failure::{Code, Result};
+use crate::failure::{Code, Failure, Result, bad};
+use crate::interrupt;
+use crate::key::Key;
 use crate::output::say;
 
 /// A type, with its key and value sizes where they are fixed.
@@ -22,6 +24,12 @@ pub struct Shape {
 
 impl Shape {
     pub fn at(dir: &Path) -> Result<Self> {
+        if crate::remote::url(dir).is_some() {
+            // The URL is not repeated, as a key may have been typed into it.
+            return Err(bad(
+                "this needs a store's folder, not a URL; `lanetrie restore` makes one",
+            ));
+        }
         let schema = inspect(dir)?;
         let unknown =
             || Code::Other.because(format!("this command does not know a {}", schema.kind));
@@ -40,20 +48,27 @@ impl Shape {
             (Ok(found), Some(wanted))
                 if found != (Self { sizes: wanted.sizes.or(found.sizes), ..wanted }) =>
             {
-                Err(Code::Usage.because(format!("{} has {found}, not {wanted}", dir.display())))
+                Err(bad(format!("{} has {found}, not {wanted}", dir.display())))
             }
             (found, _) => found,
         }
     }
 
+    /// Fails if a keyspace is named, and this type has none.
+    pub fn with_keyspace(self, name: &str) -> Result<Self> {
+        if name.is_empty() || self.kind == Type::Kv { Ok(self) } else { Err(no_keyspaces()) }
+    }
+
     pub fn check(self, key: &[u8], value: Option<&[u8]>) -> Result {
+        if self.kind == Type::Kv && key.len() > KvStore::MAX_KEY {
+            let limit = KvStore::MAX_KEY;
+            return Err(bad(format!("the key is longer than the limit of {limit} bytes")));
+        }
         let Some((key_size, value_size)) = self.sizes else { return Ok(()) };
         for (what, bytes, size) in [("key", Some(key), key_size), ("value", value, value_size)] {
             if let Some(len) = bytes.map(<[u8]>::len).filter(|len| *len != size) {
                 let wanted = format!("this store's have {size}, which is {} hex digits", size * 2);
-                return Err(
-                    Code::Usage.because(format!("the {what} has {len} bytes, but {wanted}"))
-                );
+                return Err(bad(format!("the {what} has {len} bytes, but {wanted}")));
             }
         }
         Ok(())
@@ -65,30 +80,14 @@ impl Shape {
     }
 }
 
+fn no_keyspaces() -> Failure {
+    bad("only a kv store has keyspaces")
+}
+
 impl std::fmt::Display for Shape {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "type={}", self.kind)?;
         self.sizes.map_or(Ok(()), |(key, value)| write!(f, " key-size={key} value-size={value}"))
-    }
-}
-
-/// What an item is found by.
-#[derive(Clone, Debug)]
-pub enum Key {
-    Bytes(Vec<u8>),
-    Number(u64),
-    Digest(Digest),
-}
-
-impl std::fmt::Display for Key {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            // Else the line could pass for a blank one.
-            Self::Bytes(bytes) if bytes.is_empty() => f.write_str("\"\""),
-            Self::Bytes(bytes) => f.write_str(&hex::encode(bytes)),
-            Self::Number(number) => number.fmt(f),
-            Self::Digest(digest) => digest.fmt(f),
-        }
     }
 }
 
@@ -132,9 +131,17 @@ impl Store {
         Ok((Self::open(dir, shape, Options::new().read_only(true))?, shape))
     }
 
-    /// Nothing is synced before [`Self::close`].
-    pub fn write(dir: &Path, shape: Shape) -> Result<Self> {
-        let store = Self::open(dir, shape, Options::new().durability(Durability::OnFlush))?;
+    pub fn read_in(dir: &Path, keyspace: &str) -> Result<(Self, Shape)> {
+        let (mut store, shape) = Self::read(dir)?;
+        store.select(keyspace)?;
+        Ok((store, shape))
+    }
+
+    /// Nothing is synced before [`Self::close`], so from here on Ctrl-C leaves time for that.
+    pub fn write(dir: &Path, shape: Shape, wait: Duration) -> Result<Self> {
+        let options = Options::new().durability(Durability::OnFlush).lock_timeout(wait);
+        let store = Self::open(dir, shape, options)?;
+        interrupt::defer();
         if let Some(Recovery { kept, torn, lost, problems, .. }) = store.as_dyn().recovery() {
             problems.iter().for_each(say);
             say(format_args!(
@@ -153,6 +160,19 @@ impl Store {
             Type::Objects => ObjectStore::repair(dir),
             Type::Content => ContentStore::repair(dir),
             Type::Slots => RawSlotStore::repair(dir),
+        }?)
+    }
+
+    /// Compacts all, or a `part` of so many live bytes.
+    pub fn compact(&self, part: Option<u64>) -> Result<Compaction> {
+        Ok(match (self, part) {
+            (Self::Kv(it, _), Some(bytes)) => it.compact_part(bytes),
+            (Self::Kv(it, _), None) => it.compact(),
+            (Self::Objects(it), Some(bytes)) => it.compact_part(bytes),
+            (Self::Objects(it), None) => it.compact(),
+            (Self::Content(it), Some(bytes)) => it.compact_part(bytes),
+            (Self::Content(it), None) => it.compact(),
+            _ => Ok(Compaction::default()),
         }?)
     }
 
@@ -183,9 +203,21 @@ impl Store {
         match self {
             Self::Kv(store, space) => *space = store.keyspace(name)?,
             _ if name.is_empty() => {}
-            _ => return Err(Code::Usage.because("only a kv store has keyspaces")),
+            _ => return Err(no_keyspaces()),
         }
         Ok(())
+    }
+
+    /// The same, but it creates none.
+    pub fn select_existing(&mut self, name: &str) -> Result {
+        if !name.is_empty() && !self.keyspaces()?.iter().any(|it| it == name) {
+            return Err(Code::NotFound.because(format!("there is no keyspace {name:?}")));
+        }
+        self.select(name)
+    }
+
+    pub fn keyspaces(&self) -> Result<Vec<String>> {
+        Ok(if let Self::Kv(it, _) = self { it.keyspaces()? } else { Vec::new() })
     }
 
     /// How many items there are.

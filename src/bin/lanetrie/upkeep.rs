@@ -2,19 +2,36 @@
 
 use std::io::Write;
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use indicatif::HumanBytes;
 use lanetrie::Recovery;
 
 use crate::args::Type;
-use crate::failure::{Code, Failure, Result};
+use crate::failure::{Code, Failure, Result, bad};
 use crate::output::{Output, Work, progress, say};
-use crate::remote;
 use crate::store::{Shape, Store};
+use crate::{interrupt, remote};
+
+/// The live bytes that are compacted between two looks for Ctrl-C.
+const PART: u64 = 256 << 20;
 
 fn while_showing<T>(doing: &'static str, work: impl FnOnce() -> T) -> T {
     let _spinner = progress(doing, Work::Unknown);
     work()
+}
+
+/// For calls that cannot wait for a lock themselves.
+pub fn until_unlocked(wait: Duration, mut work: impl FnMut() -> Result) -> Result {
+    let start = Instant::now();
+    loop {
+        match work() {
+            Err(failure) if failure.code == Code::Locked && start.elapsed() < wait => {
+                std::thread::sleep(Duration::from_millis(20));
+            }
+            result => return result,
+        }
+    }
 }
 
 pub fn verify(dir: &Path, out: &mut Output) -> Result {
@@ -42,8 +59,8 @@ pub fn verify(dir: &Path, out: &mut Output) -> Result {
     Ok(())
 }
 
-pub fn recover(dir: &Path) -> Result {
-    let store = while_showing("recovering", || Store::write(dir, Shape::at(dir)?))?;
+pub fn recover(dir: &Path, wait: Duration) -> Result {
+    let store = while_showing("recovering", || Store::write(dir, Shape::at(dir)?, wait))?;
     if store.as_dyn().recovery().is_none() {
         say("nothing to recover");
     }
@@ -58,33 +75,42 @@ pub fn repair(dir: &Path, out: &mut Output) -> Result {
     Ok(())
 }
 
-pub fn compact(dir: &Path) -> Result {
+pub fn compact(dir: &Path, wait: Duration) -> Result {
     let shape = Shape::at(dir)?;
     let why_not = match shape.kind {
         Type::Index => Some("an index never overwrites or deletes"),
-        Type::Log => Some("a log keeps all its records"),
+        Type::Log => Some("a log keeps all its records until they are trimmed"),
         Type::Slots => Some("a slots store reuses its slots"),
         _ => None,
     };
     if let Some(why) = why_not {
-        return Err(Code::Usage.because(format!("{why}, so it has nothing to compact")));
+        return Err(bad(format!("{why}, so it has nothing to compact")));
     }
-    let store = Store::write(dir, shape)?;
-    let done = while_showing("compacting", || match &store {
-        Store::Kv(it, _) => it.compact(),
-        Store::Objects(it) => it.compact(),
-        Store::Content(it) => it.compact(),
-        _ => Ok(Default::default()),
-    })?;
-    store.close()?;
-    say(format_args!("freed {} from {} segments", HumanBytes(done.freed_bytes), done.segments));
+    let store = Store::write(dir, shape, wait)?;
+    let (mut freed, mut segments) = (0, 0);
+    let done = while_showing("compacting", || -> Result {
+        // In parts, so that Ctrl-C need not wait for all of a large store.
+        for part in [Some(PART), None] {
+            loop {
+                interrupt::check()?;
+                let done = store.compact(part)?;
+                (freed, segments) = (freed + done.freed_bytes, segments + done.segments);
+                if part.is_none() || done.freed_bytes == 0 {
+                    break;
+                }
+            }
+        }
+        Ok(())
+    });
+    store.close().and(done)?;
+    say(format_args!("freed {} from {segments} segments", HumanBytes(freed)));
     Ok(())
 }
 
 pub fn backup(dir: &Path, dest: &Path, keep: Option<usize>) -> Result {
     let (store, _) = Store::read(dir)?;
     if dest.canonicalize().is_ok_and(|dest| dir.canonicalize().is_ok_and(|dir| dir == dest)) {
-        return Err(Code::Usage.because("a backup needs a folder of its own"));
+        return Err(bad("a backup needs a folder of its own"));
     }
     let done = match remote::url(dest) {
         Some(url) => remote::backup(store.as_dyn(), url, keep)?,
@@ -96,19 +122,17 @@ pub fn backup(dir: &Path, dest: &Path, keep: Option<usize>) -> Result {
 }
 
 fn only_in_a_bucket(flag: &str) -> Failure {
-    Code::Usage.because(format!("a folder holds only one backup, so {flag} needs an s3:// URL"))
+    bad(format!("a folder holds only one backup, so {flag} needs an s3:// URL"))
 }
 
 pub fn restore(backup: &Path, dir: &Path, number: Option<u64>) -> Result {
     if remote::url(dir).is_some() {
-        return Err(
-            Code::Usage.because("the backup comes first, then the folder to restore it into")
-        );
+        return Err(bad("the backup comes first, then the folder to restore it into"));
     }
     let is_free = matches!(Shape::at(dir), Err(failure) if failure.code == Code::NotFound);
     if !is_free && !dir.join("UNFINISHED-BACKUP").exists() {
         let why = "holds a store, which a restore never overwrites; move it away first";
-        return Shape::at(dir).and(Err(Code::Usage.because(format!("{} {why}", dir.display()))));
+        return Shape::at(dir).and(Err(bad(format!("{} {why}", dir.display()))));
     }
     match remote::url(backup) {
         Some(url) => remote::restore(url, number, dir)?,
@@ -116,7 +140,7 @@ pub fn restore(backup: &Path, dir: &Path, number: Option<u64>) -> Result {
         // A backup into it would keep what is there.
         None if !is_free => {
             let why = "has the remains of a backup or a restore that was cut off; remove it first";
-            return Err(Code::Usage.because(format!("{} {why}", dir.display())));
+            return Err(bad(format!("{} {why}", dir.display())));
         }
         None => {
             let (store, _) = Store::read(backup)?;

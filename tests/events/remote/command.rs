@@ -1,12 +1,12 @@
 //! The command, with all its settings in its environment.
 
 use std::fs;
-use std::process::Command;
 
 use lanetrie::KvStore;
 
 use super::server::{KEY_ID, SECRET, Server};
 use crate::process::isolated;
+use crate::program::program;
 use crate::store::{Store, create};
 
 #[test]
@@ -15,7 +15,7 @@ fn it_backs_up_lists_verifies_and_restores() {
         let (server, model) =
             (Server::start(&dir.join("server")), create::<KvStore>(&dir.join("source"), 0, 99));
         let run_with = |(name, value): (&str, &str), line: &str, code: i32| {
-            let output = Command::new(env!("CARGO_BIN_EXE_lanetrie"))
+            let output = program(env!("CARGO_BIN_EXE_lanetrie"))
                 .args(line.split(' '))
                 .current_dir(dir)
                 .env_clear()

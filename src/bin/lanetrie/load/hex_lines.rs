@@ -1,14 +1,14 @@
 //! Reading lines of keys and hex values as people save them. A line is taken a part at a time, so
 //! that a value of any size needs little memory.
 
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{self, BufRead, Read};
 
-use encoding_rs::{UTF_16BE, UTF_16LE};
-use encoding_rs_io::DecodeReaderBytesBuilder;
-
+use super::decode::MARK;
 use crate::args::Type;
-use crate::failure::{Code, Failure, Result};
-use crate::store::Key;
+use crate::failure::{Result, bad};
+use crate::key::{Key, is_quote, not_hex, parse_key, without_0x};
+
+pub const HEX_EXPECTED: &str = "hex was expected; give --format csv if the fields are text";
 
 /// Holds the longest key in hex, with room to spare.
 const PART: usize = 1 << 18;
@@ -17,60 +17,13 @@ pub fn is_separator(byte: &u8) -> bool {
     matches!(byte, b' ' | b'\t' | b',' | b';')
 }
 
-fn is_quote(byte: &u8) -> bool {
-    matches!(byte, b'"' | b'\'')
-}
-
 /// Neither part of a field nor of any use.
 pub fn is_filler(byte: &u8) -> bool {
     is_separator(byte) || is_quote(byte)
 }
 
-fn bad(cause: impl ToString) -> Failure {
-    Code::Usage.because(cause)
-}
-
-fn not_hex(what: &str, from_there: &[u8]) -> Failure {
-    let character = String::from_utf8_lossy(&from_there[..from_there.len().min(4)]).chars().next();
-    bad(format!("the {what} has {:?}, which is not a hex digit", character.unwrap_or(' ')))
-}
-
-fn unquoted(field: &[u8]) -> &[u8] {
-    match field {
-        [open, inside @ .., close] if is_quote(open) && open == close => inside.trim_ascii(),
-        _ => field,
-    }
-}
-
-fn without_0x(field: &[u8]) -> &[u8] {
-    if let [b'0', b'x' | b'X', digits @ ..] = field { digits } else { field }
-}
-
-pub fn parse_hex(what: &str, field: &[u8]) -> Result<Vec<u8>> {
-    let digits = without_0x(unquoted(field));
-    if let Some(at) = digits.iter().position(|byte| !byte.is_ascii_hexdigit()) {
-        return Err(not_hex(what, &digits[at..]));
-    }
-    hex::decode(digits).map_err(|_| bad(format!("the {what} has an odd number of hex digits")))
-}
-
-pub fn parse_key(kind: Type, field: &[u8]) -> Result<Key> {
-    if kind.is_numbered() {
-        let number = str::from_utf8(unquoted(field)).ok().and_then(|text| text.parse().ok());
-        let shown = || String::from_utf8_lossy(&field[..field.len().min(30)]);
-        return number
-            .map(Key::Number)
-            .ok_or_else(|| bad(format!("{:?} is not a decimal number", shown())));
-    }
-    if kind.is_keyed() {
-        return parse_hex("key", field).map(Key::Bytes);
-    }
-    let digest = <[u8; 32]>::try_from(parse_hex("digest", field)?);
-    digest.map(|bytes| Key::Digest(bytes.into())).map_err(|_| bad("a digest is 64 hex digits"))
-}
-
-pub struct Lines<'a> {
-    input: Box<dyn BufRead + 'a>,
+pub struct Lines {
+    input: Box<dyn BufRead>,
     /// Of the current line, from 1.
     pub number: u64,
     part: Vec<u8>,
@@ -80,27 +33,9 @@ pub struct Lines<'a> {
     ending: Option<u8>,
 }
 
-impl<'a> Lines<'a> {
-    /// Decodes UTF-16, which a byte-order mark or a zero byte gives away, and drops the mark.
-    pub fn new(mut input: impl Read + 'a) -> io::Result<Self> {
-        let mut start = Vec::new();
-        input.by_ref().take(2).read_to_end(&mut start)?;
-        let encoding = match start[..] {
-            [1..=255, 0] => Some(UTF_16LE),
-            [0, 1..=255] => Some(UTF_16BE),
-            _ => None,
-        };
-        let mut decoder = DecodeReaderBytesBuilder::new();
-        decoder.encoding(encoding).utf8_passthru(true).strip_bom(true);
-        let input =
-            BufReader::with_capacity(1 << 16, decoder.build(io::Cursor::new(start).chain(input)));
-        Ok(Self {
-            input: Box::new(input),
-            number: 0,
-            part: Vec::new(),
-            used: 0,
-            ending: Some(b'\n'),
-        })
+impl Lines {
+    pub fn new(input: Box<dyn BufRead>) -> Self {
+        Self { input, number: 0, part: Vec::new(), used: 0, ending: Some(b'\n') }
     }
 
     /// Moves to the next line, if there is one. The last must have been read to its end.
@@ -117,7 +52,7 @@ impl<'a> Lines<'a> {
         self.number += 1;
         self.read_part()?;
         // Files that were joined have a mark each.
-        self.used = if self.part.starts_with("\u{feff}".as_bytes()) { 3 } else { 0 };
+        self.used = if self.part.starts_with(MARK) { MARK.len() } else { 0 };
         self.used += self.rest().iter().take_while(|byte| matches!(byte, b' ' | b'\t')).count();
         Ok(true)
     }
@@ -153,7 +88,9 @@ impl<'a> Lines<'a> {
             return Err(bad("the first column is empty; write an empty key as \"\""));
         }
         let (field, rest) = self.rest().split_at(len);
-        let key = parse_key(kind, field)?;
+        let hint =
+            if kind.is_keyed() { HEX_EXPECTED } else { "give --format lines for text alone" };
+        let key = parse_key(kind, field).map_err(|it| it.with_hint(hint))?;
         let (gap, value) = rest.split_at(rest.iter().take_while(|byte| is_separator(byte)).count());
         if !value.is_empty() && gap.iter().filter(|byte| matches!(byte, b',' | b';')).count() > 1 {
             return Err(bad("there is an empty column between key and value"));
@@ -163,22 +100,22 @@ impl<'a> Lines<'a> {
         Ok((key, has_value))
     }
 
-    /// The bytes of the value. With `needs_newline`, a line that the input ends in is refused.
-    pub fn value(&mut self, needs_newline: bool) -> Value<'_, 'a> {
+    /// The bytes of the value. In a dump, a line that the input ends in is refused.
+    pub fn value(&mut self, is_in_dump: bool) -> Value<'_> {
         let quote = self.rest().first().copied().filter(is_quote);
         self.used += usize::from(quote.is_some());
         self.used += self.rest().len() - without_0x(self.rest()).len();
-        Value { lines: self, quote, needs_newline }
+        Value { lines: self, quote, is_in_dump }
     }
 }
 
-pub struct Value<'l, 'a> {
-    lines: &'l mut Lines<'a>,
+pub struct Value<'a> {
+    lines: &'a mut Lines,
     quote: Option<u8>,
-    needs_newline: bool,
+    is_in_dump: bool,
 }
 
-impl Value<'_, '_> {
+impl Value<'_> {
     /// Checks what follows the last pair of digits.
     fn finish(&self) -> Result {
         let (rest, ending) = (self.lines.rest(), self.lines.ending);
@@ -187,22 +124,24 @@ impl Value<'_, '_> {
         let closed = self.quote.is_some() && rest.first() == self.quote.as_ref();
         let after = &rest[usize::from(closed)..];
         match after.iter().position(|byte| !is_filler(byte)) {
-            _ if self.needs_newline && ending == Some(0) => {
+            _ if self.is_in_dump && ending == Some(0) => {
                 Err(bad("the dump is cut off in this line"))
             }
             _ if after.first().is_some_and(|byte| !is_separator(byte)) => {
-                Err(not_hex("value", after))
+                Err(not_hex("value", after).with_hint(HEX_EXPECTED))
             }
             Some(_) => Err(bad("there is more than a key and a value")),
             None if ending.is_none() => Err(bad("the line is too long")),
-            None if odd => Err(bad("the value has an odd number of hex digits")),
+            None if odd => {
+                Err(bad("the value has an odd number of hex digits").with_hint(HEX_EXPECTED))
+            }
             None if self.quote.is_some() && !closed => Err(bad("the value's quote is not closed")),
             None => Ok(()),
         }
     }
 }
 
-impl Read for Value<'_, '_> {
+impl Read for Value<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.lines.ending.is_none() && self.lines.rest().len() < PART / 2 {
             self.lines.read_part()?;
