@@ -1,8 +1,11 @@
 //! Stores that released versions wrote must open, whole, in every later one.
 //!
-//! `tests/fixtures/v1` is never written again. For a new format version, add a folder: run this test
-//! with `LANETRIE_WRITE_FIXTURES` set to its path.
+//! Release 0.1.0 wrote `tests/fixtures/v1`, and 0.2.0 wrote `v2`. Neither is ever written again. For a new
+//! format version, add a folder: run `write_new_fixtures` with `LANETRIE_WRITE_FIXTURES` set to its path.
 #![cfg(all(feature = "log", feature = "zstd", feature = "slots"))]
+
+#[path = "formats/added_in_v2.rs"]
+mod added_in_v2;
 
 use std::fs;
 use std::io::Read;
@@ -120,11 +123,21 @@ fn check(root: &Path, suffix: &str) -> lanetrie::Result<()> {
         .try_for_each(|n| zstd.get(&n.to_le_bytes()).map(|it| assert_eq!(it.unwrap(), similar(n))))
 }
 
+fn fixtures(version: &str) -> std::path::PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(version)
+}
+
 #[test]
 fn stores_of_every_released_format_open_whole() {
-    if let Some(root) = std::env::var_os("LANETRIE_WRITE_FIXTURES") {
-        write(root.as_ref()).unwrap();
+    for root in ["v1", "v2"].map(fixtures) {
+        check(&root, "").and_then(|()| check(&root, "-crashed")).unwrap();
     }
-    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/v1");
-    check(&root, "").and_then(|()| check(&root, "-crashed")).unwrap();
+}
+
+#[test]
+#[ignore = "it is run once for each format version"]
+fn write_new_fixtures() {
+    let root = std::env::var_os("LANETRIE_WRITE_FIXTURES").expect("no folder was named");
+    assert!(!Path::new(&root).exists(), "fixtures are never written again");
+    write(root.as_ref()).and_then(|()| added_in_v2::write(root.as_ref())).unwrap();
 }
