@@ -38,14 +38,11 @@ pub fn inspect(dir: impl AsRef<Path>) -> Result<Schema> {
     Folder::schema_in(&Dir::open(dir.as_ref(), false)?)
 }
 
-/// Removes the files of the store in `dir` if it was closed with nothing in it, and says whether it
-/// has. This is for a tool that has made a store, and then had nothing to put there. It holds the
-/// writer's lock, so it never removes what another process has stored. The folder stays, with any
-/// other files, and outside Linux with the empty lock files.
-///
-/// # Errors
-///
-/// [`NoStore`](Error::NoStore) if there is none, and [`Locked`](Error::Locked) if a writer has it open.
+/// For the command, and no part of the API. Removes the files of a store that the caller has just
+/// made, if its header says that it was closed empty, and says whether it has. It holds the writer's
+/// lock, so it never removes what another process has stored meanwhile.
+#[doc(hidden)]
+#[cfg(feature = "cli")]
 pub fn remove_if_empty(dir: impl AsRef<Path>) -> Result<bool> {
     Folder::remove_if_empty(&Dir::open(dir.as_ref(), false)?)
 }
@@ -75,7 +72,8 @@ macro_rules! raw_methods {
             <$engine>::open(dir, sizes, intent, options)
         }
 
-        /// Opens for writing a store with these sizes in bytes, and creates it if there is none.
+        /// Opens for writing a store with these sizes in bytes, and creates it if there is none,
+        /// unless the `options` say otherwise.
         pub fn create(
             dir: impl AsRef<Path>,
             key_size: usize,
@@ -86,6 +84,9 @@ macro_rules! raw_methods {
             let intent = options.intent();
             let dir = intent.open_dir(dir.as_ref())?.with_lock_timeout(options.lock_timeout);
             let engine = <$engine>::open(dir, sizes, intent, &options)?;
+            if let Some((recovery, folder)) = engine.recovery().zip(engine.folder()) {
+                recovery.log(folder.path());
+            }
             Ok(Self { engine: Handle::new(engine, options.durability_or(Self::DURABILITY))? })
         }
 

@@ -154,3 +154,27 @@ fn a_backup_follows_deletes_and_is_refused_once_it_was_written() {
     assert!(matches!(store.backup(&dest), Err(Error::Diverged { .. })));
     assert_eq!(SlotStore::<u8, u8>::open(&dest).unwrap().get(&50).unwrap(), Some(50));
 }
+
+#[test]
+fn a_merge_does_not_turn_a_damaged_pointer_into_missing_keys() {
+    let dir = tempfile::tempdir().unwrap();
+    let open = || lanetrie::SlotStore::<u64, u64>::open(&dir).unwrap();
+    let store = open();
+    (0..2_000).for_each(|key| store.put(key, key).unwrap());
+    store.close().unwrap();
+    // The root's cells for the first leaf get the page of the second.
+    let path = dir.path().join("lane-000000");
+    let mut lane = std::fs::read(&path).unwrap();
+    let cells = lane[2 * 4096..3 * 4096].as_chunks_mut::<8>().0;
+    let first = cells[0];
+    let second = *cells.iter().find(|cell| **cell != first).unwrap();
+    for cell in cells.iter_mut().filter(|cell| **cell == first) {
+        cell[..4].copy_from_slice(&second[..4]);
+    }
+    std::fs::write(path, lane).unwrap();
+
+    let store = open();
+    let (hidden, found): (Vec<_>, Vec<_>) = (0..2_000).partition(|key| store.get(key).is_err());
+    assert!(!hidden.is_empty() && found.iter().all(|key| store.delete(key).unwrap()));
+    assert!(hidden.iter().all(|key| store.get(key).is_err()));
+}

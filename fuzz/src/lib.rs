@@ -2,6 +2,8 @@
 //! checks that random bytes would never pass.
 
 pub mod index;
+pub mod seal;
+pub mod store;
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -13,7 +15,7 @@ use tempfile::TempDir;
 #[derive(Clone)]
 pub struct Files(pub BTreeMap<String, Vec<u8>>);
 
-fn scratch() -> TempDir {
+pub fn scratch() -> TempDir {
     tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap()
 }
 

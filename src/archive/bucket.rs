@@ -105,11 +105,13 @@ impl Bucket {
         let runtime = match runtime {
             Some(runtime) => runtime,
             none => {
-                let built = Builder::new_multi_thread()
-                    .worker_threads(2)
-                    .thread_name("lanetrie-remote")
-                    .enable_all()
-                    .build();
+                let build = || {
+                    let mut builder = Builder::new_multi_thread();
+                    builder.worker_threads(2).thread_name("lanetrie-remote").enable_all().build()
+                };
+                // tokio panics if the system refuses it a thread.
+                let built = std::panic::catch_unwind(build)
+                    .unwrap_or_else(|_| Err(ErrorKind::WouldBlock.into()));
                 let failed =
                     |source| Error::Io { action: "start a thread for", path: path.clone(), source };
                 none.insert(built.map_err(failed)?)

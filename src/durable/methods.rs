@@ -5,7 +5,7 @@
 macro_rules! common_methods {
     () => {
         /// Opens the store in the folder `dir` for writing. It is recovered if its last writer
-        /// did not close it; otherwise no keys or records are read. If there is none it is
+        /// did not close it, or a derived file is missing. Otherwise no keys or records are read. If there is none it is
         /// created, except by the types in [`raw`](crate::raw), which would not know its sizes.
         ///
         /// # Errors

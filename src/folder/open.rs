@@ -136,6 +136,7 @@ impl Folder {
     }
 
     /// Removes the store's files, if it was closed with nothing in it. Says whether it has.
+    #[cfg(feature = "cli")]
     pub(crate) fn remove_if_empty(dir: &Dir) -> Result<bool> {
         let (schema, _lock) = (Self::schema_in(dir)?, WriterLock::take(dir)?);
         let (files, (.., state)) = (parse_names(&dir.list()?), read_header(dir, schema)?);

@@ -116,7 +116,7 @@ impl Lanes {
     }
 
     /// The pages to reserve at once. Near the end of a disk they are few, as what is left of it
-    /// may be what a store needs to delete and compact. So they are in a small cache.
+    /// may be what a store needs to delete and compact. They are also few in a store with a small size limit.
     fn pages_at_once(&self) -> u32 {
         let free = self.folder.as_ref().and_then(|folder| folder.dir().free_space());
         let step =

@@ -34,7 +34,9 @@ pub(super) fn mend_segments(folder: &Folder, mut start: Start) -> Result<Recover
             .filter(|it| it.has_mark)
             .map(|it| it.mark);
         firsts.push(mark.map(|mark| mark.first).or(follows));
-        follows = mark.filter(|mark| mark.sealed).map(|mark| mark.end_number());
+        let end = mark.filter(|mark| mark.sealed).map(|mark| mark.end_number());
+        // After a segment that ends before the log's start, the numbers may have jumped.
+        follows = end.filter(|end| *end >= start.first);
     }
     let earliest = firsts.iter().find_map(|first| *first);
     let unknown = earliest.unwrap_or(0).saturating_sub(start.first);

@@ -33,7 +33,9 @@ impl Disk {
         let mut wasteful = None;
         if let Some(segment) = self.last_to_start_by(first)? {
             (start.segment, start.segment_first) = (segment.name.number, Some(segment.mark.first));
-            wasteful = self.is_wasteful(&segment, first)?.then_some(start.segment);
+            // Where the numbers jump, a repair could not tell from this segment where the next begins.
+            let jumps = first > self.len();
+            wasteful = (jumps || self.is_wasteful(&segment, first)?).then_some(start.segment);
         }
         start.segment_first = start.segment_first.filter(|_| wasteful.is_none());
         self.move_start(start)?;

@@ -63,6 +63,8 @@ pub(super) struct State {
     pub(super) window: Option<(Instant, u64)>,
     /// After a failure, nothing is due until there have been this many writes.
     pub(super) retry_at: u64,
+    /// No filter is built until after the next round, so that damage in the old trie does not stop the sweeps.
+    pub(super) filter_has_failed: bool,
     /// The owner's journal has grown so long that a checkpoint pays.
     pub(super) journal_is_long: bool,
 }

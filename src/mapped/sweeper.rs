@@ -125,7 +125,8 @@ impl MappedTrie {
         }
         let (young_writes, limit) =
             (self.schedule.young_writes.load(Relaxed), policy.young_limit());
-        if let Some(bytes) = self.wanted_filter(policy, writes) {
+        if let Some(bytes) = self.wanted_filter(policy, writes).filter(|_| !state.filter_has_failed)
+        {
             Some(Task::Filter(bytes))
         } else if young_writes >= limit + limit / 4 || !policy.has_generations() {
             Some(Task::Round(next, Consent::Wanted))
@@ -160,6 +161,8 @@ impl MappedTrie {
             Some(Task::Filter(bytes)) => self.build_filter(bytes).map(|()| Outcome::Done),
             Some(Task::Watch) | None => return,
         };
+        self.schedule.state.lock().filter_has_failed =
+            matches!((task, &outcome), (Some(Task::Filter(_)), Err(_)));
         if let Err(error) = &outcome {
             log_failure(folder, error);
         }
@@ -295,7 +298,8 @@ impl MappedTrie {
         }
         self.forget_checkpoint(folder)?;
         let mut guard = lock();
-        self.old().pages().release(self.old().shrink(|| pause(&mut guard))?);
+        self.old().shrink(|| pause(&mut guard))?;
+        self.old().pages().release(self.old().forget_reserved());
         drop((guard, ready));
         self.look(folder);
         Ok(())

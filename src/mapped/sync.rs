@@ -89,7 +89,7 @@ impl MappedTrie {
         self.old().pages().set_age(Age::changed_since(state.lanes_epoch));
         old.has_changed = true;
         if std::mem::take(&mut old.lacks_free_pages) {
-            // Damage costs only their space, and whoever needs the damaged place will report it.
+            // If this meets damage, none are freed, and whoever needs the damaged place will report it.
             let _ = self.old().find_free_pages();
         }
         Ok(())
@@ -229,9 +229,8 @@ impl MappedTrie {
 
     /// Gives back the space that a rebuild has left unused, if that is most of it.
     pub(super) fn release_unused(&self) {
-        let end = self.old().used_end();
-        if self.old().pages().end().0 / 2 > end.0 {
-            self.old().pages().release(end);
+        if self.old().pages().end().0 / 2 > self.old().used_end().0 {
+            self.old().pages().release(self.old().forget_reserved());
         }
     }
 }

@@ -55,7 +55,7 @@ impl Mark {
             let synced = Position { offset, count: count as u32 };
             let mark = Self { first, synced, sealed: sealed == 1, last };
             let least = Position::START.offset + u64::from(synced.count) * OVERHEAD;
-            let plausible = (least..1 << 56).contains(&offset) && first < 1 << 62;
+            let plausible = (least..1 << 56).contains(&offset) && first < 1 << 63;
             (plausible && mark.encode(salt) == bytemuck::cast_slice::<_, u8>(&words))
                 .then_some(mark)
         })

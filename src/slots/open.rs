@@ -162,8 +162,8 @@ impl<G: Geometry> Engine<G> {
         for (number, shard) in (0..).zip(&self.shards) {
             let shard = &mut *shard.lock();
             let mut found = self.read_bitmap(number)?;
-            if found.is_none() {
-                found = scan_bitmap(&shard.file)?.map(|taken| (shard.version, taken));
+            if found.is_none() && shard.head.clean {
+                found = Some((shard.version, scan_bitmap(&shard.file, shard.records)?));
                 lost.push(number);
             }
             let Some((version, taken)) = found else { return Ok(Bitmaps::Disagree) };
@@ -320,18 +320,19 @@ impl<G: Geometry> Engine<G> {
     }
 }
 
-/// The slots that hold a value, unless there is one that a close would not have left.
-fn scan_bitmap(file: &SlotFile<impl Geometry>) -> Result<Option<Bitmap>> {
-    let (mut taken, mut is_tidy) = (Bitmap::default(), true);
+/// The slots that are in use in a shard that was closed with so many `records`. Damage is an error
+/// here, before a rebuild could empty the trie from which a repair would mend it.
+fn scan_bitmap(file: &SlotFile<impl Geometry>, records: u64) -> Result<Bitmap> {
+    let mut taken = Bitmap::default();
     file.scan(|slot, content| {
         match content {
             Content::Free => {}
-            Content::Record { value: Some(_), .. } => taken.set(slot, true),
-            Content::Record { value: None, .. } | Content::Torn => is_tidy = false,
+            Content::Record { .. } => taken.set(slot, true),
+            Content::Torn => return Err(file.damage(slot, Flaw::Record)),
         }
         Ok(())
     })?;
-    Ok(is_tidy.then_some(taken))
+    if taken.len() < records { Err(file.damage(SlotNo(0), Flaw::Count)) } else { Ok(taken) }
 }
 
 /// The count in the first shard with a sound head, for a header that does not have it.

@@ -81,6 +81,10 @@ fn wait_for_commit(source: Source) -> Result<()> {
     let applying = source.view.keys().applying();
     while applying.is_some() && source.view.keys().applying() == applying {
         source.view.folder().check_recovered()?;
+        // Nobody is writing, so the word is damaged, or the write has just ended.
+        if source.view.folder().current_state()?.clean {
+            break;
+        }
         std::thread::sleep(Duration::from_millis(1));
     }
     Ok(())

@@ -25,8 +25,8 @@ pub(super) fn check_sizes(key: &[u8], value: &[u8]) -> Result<()> {
 
 /// Puts and deletes that become visible, and survive a crash, all together or not at all.
 ///
-/// Any number of threads may fill it at once. Each has a buffer, which goes to disk when it holds
-/// 1 MiB, so a batch may be far larger than memory. Of one thread's writes to a key the last wins;
+/// Any number of threads may fill it at once. Each has a buffer, which goes to disk before it holds
+/// much more than 1 MiB, so a batch may be far larger than memory. Of one thread's writes to a key the last wins;
 /// of different threads', any one. Dropping the batch discards it. It writes to the unnamed keyspace.
 ///
 /// ```

@@ -315,7 +315,9 @@ impl Catalog {
     pub(super) fn snapshot(&self) -> Edit {
         let state = self.state.lock();
         let listed = state.manifest.listed(&state.usages).collect();
-        Edit { summary: state.summary, listed, ..Edit::default() }
+        // A compaction that has failed may have raised this count, and a recovery would not know.
+        let summary = Summary { purges: state.manifest.summary.purges, ..state.summary };
+        Edit { summary, listed, ..Edit::default() }
     }
 
     pub(super) fn add_dictionaries(&self, new: &StoredDictionaries) -> Result<()> {

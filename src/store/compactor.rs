@@ -530,7 +530,11 @@ impl Compactor {
             Err(error) if self.reserve.would_help(&error) => {}
             Err(error) => return Err(error),
             Ok(()) => {
-                self.reserve.fit();
+                // The reserve also covers what an open batch has written.
+                let head = self.head.lock();
+                if !head.has_open_batch() {
+                    self.reserve.fit();
+                }
                 return Ok(());
             }
         }

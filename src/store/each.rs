@@ -85,7 +85,7 @@ impl View {
                     if stored.key.space != space || stored.has_expired(Deadline::now) {
                         continue;
                     }
-                    // If not, its blob may have gone meanwhile.
+                    // After an error the key is looked up again, as its blob may have gone meanwhile.
                     let item = open(&stored);
                     if item.is_ok() {
                         return Some(item);

@@ -81,8 +81,8 @@ impl KvStore {
         Ok(self.engine.view()?.registry()?.names().map(String::from).collect())
     }
 
-    /// Removes a keyspace with all its keys, and says whether it was there. It costs and fails as
-    /// [`clear`](Self::clear) does. The unnamed keyspace cannot be removed, so the empty name gives `false`.
+    /// Removes a keyspace with all its keys, and says whether it was there. It costs what
+    /// [`clear`](Self::clear) does, and fails as [`delete`](Self::delete) does. The unnamed keyspace cannot be removed, so the empty name gives `false`.
     pub fn remove_keyspace(&self, name: &str) -> Result<bool> {
         self.engine.drop_keys(|head| head.remove_keyspace(name))
     }
@@ -236,7 +236,11 @@ impl KvStore {
         self.unnamed().retain(keep)
     }
 
-    /// Removes `key`, and says whether it was there. It costs and fails as [`put`](Self::put) does.
+    /// Removes `key`, and says whether it was there. It costs what [`put`](Self::put) does.
+    ///
+    /// # Errors
+    ///
+    /// [`Io`](crate::Error::Io) if the disk fails. On a full disk it uses space that the store has held back.
     pub fn delete(&self, key: &[u8]) -> Result<bool> {
         self.unnamed().delete(key)
     }

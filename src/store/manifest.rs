@@ -158,6 +158,9 @@ impl Edit {
     pub(super) fn decode(mut bytes: &[u8], version: Version) -> Option<Self> {
         let mut word = || bytes.split_off(..8)?.try_into().ok().map(u64::from_le_bytes);
         let (next_file, next_id, is_backup) = (word()?, word()?, word()? == 1);
+        if next_file > u32::MAX.into() {
+            return None;
+        }
         let base = Some(Base { count: word()? as usize, sum: word()? }).filter(|_| is_backup);
         let summary = Summary { next_file, next_id, base, ..Summary::default() };
         let mut edit = Self { summary, ..Self::default() };

@@ -1,7 +1,7 @@
 //! Deleting the records of cleared spaces, a segment at a time.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
@@ -20,6 +20,8 @@ pub(super) struct Purge {
     /// How many records must go before a close. Each write adds two, so that no mix of writes, clears
     /// and short sessions lets them pile up.
     debt: AtomicU64,
+    /// The records that are left cannot be found, as they are damaged. Writes then owe nothing.
+    is_stuck: AtomicBool,
     /// It is taken only with the right to compact.
     pass: Mutex<Pass>,
 }
@@ -35,12 +37,13 @@ struct Pass {
 
 impl Purge {
     pub(super) fn new() -> Self {
-        Self { debt: FIRST_DEBT.into(), pass: Mutex::default() }
+        Self { debt: FIRST_DEBT.into(), is_stuck: false.into(), pass: Mutex::default() }
     }
 
     /// Comes after writes while there are cleared records. Says whether the writer has to help.
     pub(super) fn wrote(&self, count: u64) -> bool {
-        self.debt.fetch_add(2 * count, Relaxed) + 2 * count > MOST_DEBT
+        !self.is_stuck.load(Relaxed)
+            && self.debt.fetch_add(2 * count, Relaxed) + 2 * count > MOST_DEBT
     }
 
     pub(super) fn has_debt(&self) -> bool {
@@ -67,6 +70,7 @@ impl Purge {
         let before = left()?;
         if before == 0 {
             *pass = Pass::default();
+            self.is_stuck.store(false, Relaxed);
             rewriter.head.lock().forget_empty_spaces()?;
             logging::debug!("dropped the cleared keys of {}", view.folder().path().display());
             if !view.has_cleared_spaces() {
@@ -86,6 +90,8 @@ impl Purge {
         let Some(&id) = pass.unsearched.last() else {
             // What is left is damaged, or the count is.
             *pass = Pass::default();
+            self.is_stuck.store(true, Relaxed);
+            self.debt.store(0, Relaxed);
             return Err(view.keys().count_damage());
         };
         let stops = |deleted| deleted >= self.debt.load(Relaxed) && is_closing();

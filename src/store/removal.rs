@@ -98,7 +98,7 @@ impl Handle<Engine> {
                 last => break last.map(drop),
             }
         };
-        // Also after an error, as those that went may have been seen to.
+        // Also after an error, as readers may already have seen that some keys are gone.
         outcome
             .and(self.keep_open().and_then(|_open| self.after_writing(deleted)))
             .map(|()| deleted)

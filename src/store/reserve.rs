@@ -270,7 +270,7 @@ impl Reserve {
         }
     }
 
-    /// Sizes the reserve anew, if there is one: a backup has none until it is written to. If there
+    /// Sizes the reserve anew, if there is one: a backup has none until it is opened for writing. If there
     /// is no room for it yet, the next put will say so.
     pub(super) fn refill(&self) {
         if self.folder().dir().file_id(&RESERVE.to_string()).is_ok_and(|id| id.is_some()) {
@@ -282,7 +282,9 @@ impl Reserve {
     pub(super) fn fit(&self) {
         let (Ok(held), load) = (self.held(), self.load()) else { return };
         let plan = self.plan(load, held);
-        if held > 2 * (plan.needed() + plan.extra) {
+        // On a tight volume, what is held for a large segment could not be had again.
+        let is_tight = plan.segment_size < self.largest_segment;
+        if held > 2 * (plan.needed() + if is_tight { load.largest } else { plan.extra }) {
             let _ = self.fill(load);
         }
     }

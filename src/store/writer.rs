@@ -123,8 +123,13 @@ impl Writer {
 
     /// For a caller: does that, and then compacts as [`Compactor::compact`] does.
     pub(super) fn compact(&self, budget: Option<u64>) -> Result<Compaction> {
-        self.drop_unwanted()?;
-        self.compactor.compact(budget)
+        match self.drop_unwanted() {
+            // All else can still be compacted.
+            Err(damage @ crate::Error::Damaged(_)) => {
+                self.compactor.compact(budget).and(Err(damage))
+            }
+            dropped => dropped.and_then(|()| self.compactor.compact(budget)),
+        }
     }
 
     /// Syncs all and marks the store clean. The compactor has stopped.

@@ -4,7 +4,7 @@
 //! dies with its process, and there is no lock file for anyone to delete. Windows cannot lock a
 //! folder, so it gets a file named `LOCK`.
 //!
-//! That one, the ready lock, readers ask about and never hold. On Linux it is a record
+//! Readers ask about the second lock, the ready lock, and never hold it. On Linux it is a record
 //! lock on the folder, and elsewhere a lock on a file named `BEACON`.
 //!
 //! On Linux, writers that wait form a queue. Each holds a record lock on the byte of the folder whose

@@ -1,6 +1,6 @@
 //! Everything that talks to the operating system: folders, files, locks and mappings.
 //!
-//! Every call passes through [`seam`], where the tests watch it or make it fail.
+//! All calls but hints and a few queries pass through [`seam`], where the tests watch them or make them fail.
 #![allow(unsafe_code)]
 
 mod at;

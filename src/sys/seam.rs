@@ -1,4 +1,4 @@
-//! The one door to the operating system. It adds the path to errors, and in tests it first asks
+//! What each system call that matters passes through. It adds the path to errors, and in tests it first asks
 //! the hook that watches that path.
 
 use std::io;

@@ -76,6 +76,19 @@ fn a_lost_bitmap_or_trie_is_rebuilt() {
 }
 
 #[test]
+fn a_damaged_slot_beside_a_lost_bitmap_is_still_repaired_from_the_trie() {
+    let dir = scratch();
+    let items = Slots::open(dir.path()).unwrap().fill(0..100);
+    let mut shard = fs::read(dir.path().join(SHARD)).unwrap();
+    shard[4096 + 20] ^= 1;
+    fs::write(dir.path().join(SHARD), shard).unwrap();
+    fs::remove_file(dir.path().join(SHARD.replace("shard", "bitmap"))).unwrap();
+    assert!(matches!(Slots::open(dir.path()), Err(crate::Error::Damaged(_))));
+    assert_eq!(Slots::repair(dir.path()).unwrap().lost, 0);
+    Slots::open(dir.path()).unwrap().assert_has(&items);
+}
+
+#[test]
 fn a_cut_shard_is_refused_with_both_counts_and_repaired_from_the_trie() {
     let dir = scratch();
     let items = Slots::open(dir.path()).unwrap().fill(0..100);

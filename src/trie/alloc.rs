@@ -292,6 +292,13 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         self.adopt_root()
     }
 
+    /// Comes before the disk space beyond the used pages is given back. Returns where that begins.
+    pub(crate) fn forget_reserved(&self) -> PageNo {
+        let allocator = &mut *self.core.allocator.lock();
+        allocator.reserved = allocator.end;
+        allocator.end
+    }
+
     /// Runs `step` on the allocator, and reserves the pages that it lacks with no lock held.
     pub(super) fn allocating<T>(
         &self,

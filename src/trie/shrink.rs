@@ -75,8 +75,8 @@ impl Layout {
 }
 
 impl<P: Pages, G: Geometry> Trie<P, G> {
-    /// Shrinks the trie, and returns the first page that it no longer uses.
-    pub(crate) fn shrink(&self, mut pause: impl FnMut()) -> Result<PageNo> {
+    /// Shrinks the trie, so that its last pages are no longer used.
+    pub(crate) fn shrink(&self, mut pause: impl FnMut()) -> Result<()> {
         self.each_leaf(&mut pause, |route, _| self.merge(route, self.geometry.slots(), 0))?;
         // The first round cannot use the pages of the old root and branches.
         self.move_down(&mut pause)?;
@@ -84,7 +84,7 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         if usage.spanned > usage.live + usage.live / 32 + 2 {
             self.move_down(&mut pause)?;
         }
-        Ok(self.core.allocator.lock().end())
+        Ok(())
     }
 
     /// Frees every page that the root does not lead to. No leaf may be changed meanwhile.
@@ -134,6 +134,13 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         })?;
         pointers.sort_unstable();
         pointers.dedup();
+        // If a damaged pointer leads to a page that is in use, its own leaf would pass for a free page.
+        let mut pages: Vec<_> = leaves.iter().map(|(_, leaf)| leaf.page()).collect();
+        pages.extend(&pointers);
+        pages.sort_unstable();
+        if pages.windows(2).any(|pair| pair[0] == pair[1]) {
+            return Err(self.root_damage());
+        }
         Ok(Layout { leaves, pointers })
     }
 

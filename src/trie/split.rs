@@ -165,6 +165,10 @@ impl<P: Pages, G: Geometry> Trie<P, G> {
         new: &[(Span, Pointer)],
     ) -> Result<bool, Fault> {
         for (span, place) in old {
+            // Else a damaged pointer would have another leaf copied and retired in this one's place.
+            if !place.leaf.answers_to(place.pointer, span.first) {
+                return Err(place.cell.fault());
+            }
             self.check_cells(*span, place.pointer, |route| self.last_cell(route))?;
         }
         let (cell, _) = self.last_cell(new[0].0.first)?;

@@ -103,3 +103,30 @@ fn later_closes_after_many_deletes<S: Store>(dir: &Path) {
     let small = cost_after(100);
     cost_after(SMALL_KEYS).assert_is_like(small);
 }
+
+#[test]
+fn writes_after_a_clear_that_damage_keeps_from_ending() {
+    crate::process::isolated(|dir| {
+        let options = || unsynced().segment_size(64 * KIB).compression(lanetrie::Compression::None);
+        let store = lanetrie::KvStore::open_with(dir, options()).unwrap();
+        store.put(b"damaged", b"a value to be found").unwrap();
+        put_all(&store, 0..2_000, 100);
+        store.close().unwrap();
+        let path = dir.join("segment-000002");
+        let mut bytes = std::fs::read(&path).unwrap();
+        let at = bytes.windows(11).position(|it| it == b"to be found").unwrap();
+        bytes[at] ^= 1;
+        std::fs::write(path, bytes).unwrap();
+
+        let store = lanetrie::KvStore::open_with(dir, options()).unwrap();
+        store.clear().unwrap();
+        assert!(matches!(store.compact(), Err(lanetrie::Error::Damaged(_))));
+        let cost = |from: u64| {
+            let keys = |round: u64| from + round * 100..from + (round + 1) * 100;
+            Work::typical(|round| Work::of(|| put_all(&store, keys(round), Item::TINY)))
+        };
+        let early = cost(10_000);
+        put_all(&store, 20_000..53_000, Item::TINY);
+        cost(60_000).assert_is_like(early);
+    });
+}

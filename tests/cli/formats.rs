@@ -65,11 +65,12 @@ fn csv_loads_as_people_save_it() {
         .fails(0, "2 loaded");
     assert_eq!(shell.pairs("prices"), pairs(&[("tea", "1,50"), ("bun", "2")]));
     shell.feed("load --format csv prices", &b"key,value\n"[..]).fails(0, "give --header");
+    shell.feed("load --format csv prices", &b"a,1\na,2\ntea,3\n"[..]).fails(0, "2 replaced");
 }
 
 #[test]
 fn text_that_is_bad_or_ambiguous_is_refused_with_its_line_and_cause() {
-    let cases: [(&str, &[u8], &str, usize); 16] = [
+    let cases: [(&str, &[u8], &str, usize); 18] = [
         ("csv", b"tea;1,50\n", "line 1: it is unclear whether ',' or ';' parts the columns", 0),
         ("csv", b"Export\na,b\n", "line 1: there is one column", 0),
         ("csv", b"a,b\r\n\r\nc,d,e\r\n", "line 3: there are 3 columns", 1),
@@ -78,6 +79,8 @@ fn text_that_is_bad_or_ambiguous_is_refused_with_its_line_and_cause() {
         ("csv", b"a,b\nZo\xeb,c\n", "line 2: the byte 0xeb is not UTF-8", 1),
         ("csv --encoding shift_jis", b"a,b\nc,\x81 \n", "line 2: this is not text in Shift_JIS", 1),
         ("csv", b"\xff\xfe\0\0a\0\0\0", "UTF-32", 0),
+        ("csv", b"\xff\xfea\0,\0b\0c", "line 1: this is not text in UTF-16LE", 0),
+        ("csv --header", b"name,\nann,red\nbob,blue\n", "line 2: it is unclear whether", 0),
         ("csv", b"PK\x03\x04", "workbook", 0),
         ("csv --header", b"key,value\n", "no line with a key and a value", 0),
         ("jsonl", b"{\"key\":\"a\",\"value\":\"b\"}\n{\"key\":\"c\"", "line 2: EOF", 1),
@@ -156,6 +159,7 @@ fn a_log_takes_and_gives_a_record_a_line() {
     assert_eq!(shell.ok("dump --format lines log"), "# one\n\n 10%\r20% \nlast\n");
     load("--header mac", "title\ra\rb\r").fails(0, "2 loaded");
     assert_eq!(shell.records("mac"), ["a", "b"]);
+    load("wide", "\x16\x04\x43\x04\n\0").fails(2, "give --encoding utf-16le");
 
     shell.ok("trim log 3");
     shell.feed("put log", &b"two\nlines"[..]);

@@ -82,9 +82,9 @@ fn tail_and_trim() {
     assert_eq!([shell.ok("tail -n 0 log"), shell.ok("tail -n 99 log")], ["", &lines]);
     assert_eq!(shell.ok("tail -n 1 --format csv log"), "14,r14\n");
     shell.run("trim log 16").fails(2, "beyond the log's next number, 15");
-    shell.run("trim log 10").fails(0, "10 dropped; the log now starts at 10");
+    shell.run("trim log 10").fails(0, "dropped the records below 10");
     Log::open(shell.path("log")).unwrap().skip_to(20).unwrap();
-    shell.run("trim --keep 2 log").fails(0, "3 dropped");
+    shell.run("trim --keep 2 log").fails(0, "dropped the records below 13");
     assert_eq!(shell.ok("tail log"), "r13\nr14\n");
     shell.ok("put --type kv kv 00 00");
     for line in ["tail kv", "trim kv 1"] {
@@ -98,7 +98,11 @@ fn tail_and_trim() {
         shell.ok(&format!("put --text log {word}"));
         assert_eq!(followed.next().unwrap().unwrap(), word);
     }
-    follower.kill().and_then(|()| follower.wait()).unwrap();
+    drop(followed);
+    if !cfg!(unix) {
+        shell.ok("put --text log unread");
+    }
+    assert!(follower.wait().unwrap().success());
 }
 
 #[test]
@@ -162,13 +166,8 @@ fn a_signal_closes_the_store_and_drops_the_line_that_it_cuts() {
     };
     for (name, signal) in [("int", Signal::INT), ("term", Signal::TERM)] {
         let has_line = || shell.run(&format!("get {name} 0")).code == 0;
-        interrupt(
-            &format!("load --type log --format lines {name}"),
-            b"whole\nhal",
-            signal,
-            &has_line,
-        );
-        assert_eq!(shell.ok(&format!("tail {name}")), "whole\n");
+        interrupt(&format!("load --type log --format lines {name}"), b"a\nh", signal, &has_line);
+        assert_eq!(shell.ok(&format!("tail {name}")), "a\n");
         shell.run(&format!("recover {name}")).fails(0, "nothing to recover");
     }
     interrupt("put --type objects new", b"part", Signal::INT, &|| shell.run("stat new").code == 0);

@@ -180,3 +180,24 @@ fn a_log_can_start_at_any_number_and_takes_no_space_for_those_before() {
     assert_holds(&Log::open(&dir).unwrap(), FAR..FAR + 100);
     assert!(folder_size(&dir) < 400 << 10);
 }
+
+#[test]
+fn a_repair_keeps_the_numbers_of_a_log_that_started_late() {
+    for first in [5, 1_000_000, 1 << 62] {
+        let dir = scratch();
+        let log = Log::open(&dir).unwrap();
+        lanetrie::raw::start_log_at(&log, first).unwrap();
+        for n in 0..100_u8 {
+            log.append(&[n]).unwrap();
+        }
+        log.close().unwrap();
+        // The number of the first record, in the mark of the last segment.
+        let segment = dir.path().join("segment-000002");
+        let mut bytes = std::fs::read(&segment).unwrap();
+        bytes[80] ^= 1;
+        std::fs::write(segment, bytes).unwrap();
+        assert_eq!(Log::repair(&dir).unwrap().lost, 0);
+        let log = Log::open(&dir).unwrap();
+        assert!((0..100).all(|n| log.get(first + u64::from(n)).unwrap().unwrap() == [n]));
+    }
+}

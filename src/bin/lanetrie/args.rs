@@ -67,6 +67,14 @@ fn parse_wait(text: &str) -> Result<Duration, &'static str> {
     time.ok_or("give a number of seconds, or a time such as 500ms or 2m")
 }
 
+/// Other tools take `+3` to mean all from the third on.
+fn parse_count(text: &str) -> Result<u64, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|_| !text.starts_with('+'))
+        .ok_or("give a number of records, with no sign")
+}
+
 fn parse_delimiter(text: &str) -> Result<u8, &'static str> {
     match text.as_bytes() {
         b"tab" | b"\\t" => Ok(b'\t'),
@@ -241,14 +249,16 @@ Examples:
 Examples:
   lanetrie trim events 5000
   lanetrie trim --keep 1000 events")]
+    #[command(group = clap::ArgGroup::new("extent").required(true))]
+    #[command(override_usage = "lanetrie trim [OPTIONS] <DIR> <BEFORE | --keep <N>>")]
     Trim {
         /// The log's folder
         dir: PathBuf,
         /// Drop the records with numbers below this one
-        #[arg(required_unless_present = "keep", conflicts_with = "keep")]
+        #[arg(group = "extent")]
         before: Option<u64>,
         /// Drop all but the last N records
-        #[arg(long, value_name = "N")]
+        #[arg(long, value_name = "N", group = "extent")]
         keep: Option<u64>,
     },
     /// Print a completion script for a shell
@@ -338,7 +348,7 @@ pub struct Tail {
     /// The log's folder
     pub dir: PathBuf,
     /// How many records to print
-    #[arg(long, short = 'n', value_name = "N", default_value_t = 10)]
+    #[arg(long, short = 'n', value_name = "N", default_value_t = 10, value_parser = parse_count)]
     pub lines: u64,
     /// Go on to print each record as it is appended
     #[arg(long, short)]

@@ -84,7 +84,6 @@ pub fn dump(args: &Dump, out: &mut Output) -> Result {
         expiring += u64::from(expires.is_some());
         printer.print(out, &key, value)
     })?;
-    printer.finish();
     if expiring > 0 {
         say(format_args!("{expiring} values expire, which only --format hex records"));
     }

@@ -37,7 +37,7 @@ impl Input {
 /// Gives its length too, unless it is a pipe or a device.
 fn open_file(path: &Path) -> Result<(File, Option<u64>)> {
     if path.is_dir() {
-        let why = "is a folder; the store comes first, then the file";
+        let why = "is a folder, where a file to read was expected; the store comes first";
         return Err(Code::Usage.because(format!("{} {why}", path.display())));
     }
     let refused = |error: io::Error| {

@@ -96,7 +96,7 @@ fn put_into(target: &mut Target, Put { words, text, file, .. }: &Put) -> Result<
         (None, file) => {
             let Input { bytes, bar } = Input::open(file.as_deref(), "storing")?;
             let mut bytes = BufReader::new(bytes);
-            if bytes.fill_buf()?.is_empty() && file.is_none() && kind == Type::Kv {
+            if bytes.fill_buf()?.is_empty() && file.is_none() && !kind.is_sized() {
                 bar.suspend(|| say("standard input was empty, and so is the value"));
             }
             target.bar = bar;

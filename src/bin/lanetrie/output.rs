@@ -55,6 +55,19 @@ impl Output {
         if self.is_terminal { self.write_escaped(bytes, "\n\t") } else { self.write_all(bytes) }
     }
 
+    /// Whether it is a pipe that its reader has closed. Elsewhere than on Unix only a write tells.
+    pub fn is_unread(&self) -> bool {
+        #[cfg(unix)]
+        {
+            use rustix::event::{PollFd, PollFlags, Timespec, poll};
+            let mut pipe = [PollFd::new(self.writer.get_ref(), PollFlags::empty())];
+            let polled = poll(&mut pipe, Some(&Timespec::default()));
+            polled.is_ok() && pipe[0].revents().intersects(PollFlags::ERR | PollFlags::HUP)
+        }
+        #[cfg(not(unix))]
+        false
+    }
+
     /// Nobody sees the escapes that go into a file or a pipe.
     pub fn warn_if_escaped(&self, hint: &str) {
         if self.has_escaped && !self.is_terminal {

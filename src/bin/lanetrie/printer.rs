@@ -14,13 +14,13 @@ use crate::output::{Output, say};
 pub struct Printer {
     format: Format,
     is_exact: bool,
-    /// The cells that were changed for a spreadsheet's sake.
-    guarded: u64,
+    /// A cell has been changed for a spreadsheet's sake, and that has been said.
+    has_guarded: bool,
 }
 
 impl Printer {
     pub fn new(format: Format, is_exact: bool) -> Self {
-        Self { format, is_exact, guarded: 0 }
+        Self { format, is_exact, has_guarded: false }
     }
 
     pub fn print(&mut self, out: &mut Output, key: &Key, value: impl BufRead) -> Result {
@@ -56,19 +56,12 @@ impl Printer {
         if self.is_exact || !cell.split(';').any(is_formula) {
             return cell.into();
         }
-        self.guarded += 1;
+        if !std::mem::replace(&mut self.has_guarded, true) {
+            say("cells that a spreadsheet would run as formulas get an apostrophe; \
+                 give --exact for output that loads back unchanged");
+        }
         let guard = |part: &str| if is_formula(part) { format!("'{part}") } else { part.into() };
         cell.split(';').map(guard).collect::<Vec<_>>().join(";").into()
-    }
-
-    pub fn finish(self) {
-        if self.guarded > 0 {
-            say(format_args!(
-                "{} cells got an apostrophe, so that a spreadsheet does not run them as formulas; \
-                 give --exact for output that loads back unchanged",
-                self.guarded
-            ));
-        }
     }
 }
 

@@ -48,13 +48,14 @@ pub fn tail(args: &Tail, out: &mut Output) -> Result {
         // Beyond a gap or a damaged record at the end.
         next = next.max(end);
         if !args.follow {
-            if let Some(printer) = printer {
-                printer.finish();
-            }
             return crate::dump::check_complete(damaged);
         }
         out.flush()?;
-        log.wait_for(next, Duration::MAX)?;
+        while !log.wait_for(next, Duration::from_millis(500))? {
+            if out.is_unread() {
+                return Ok(());
+            }
+        }
     }
 }
 
@@ -83,7 +84,9 @@ pub fn trim(dir: &Path, before: Option<u64>, keep: Option<u64>, wait: Duration) 
     }
     log.trim(before)?;
     store.close()?;
-    let (dropped, first) = (before.saturating_sub(first), before.max(first));
-    say(format_args!("{dropped} dropped; the log now starts at {first}"));
+    match before > first {
+        true => say(format_args!("dropped the records below {before}")),
+        false => say(format_args!("nothing to drop; the log starts at {first}")),
+    }
     Ok(())
 }

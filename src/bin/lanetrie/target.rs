@@ -30,6 +30,8 @@ pub struct Target<'a> {
     /// It is hidden while something is said.
     pub bar: ProgressBar,
     wait: Duration,
+    /// How many items the store had when it was opened.
+    count_before: u64,
     store: Option<(Store, Shape)>,
     /// If the store is new: the folders that were made for it, the innermost first.
     made: Option<Vec<PathBuf>>,
@@ -38,7 +40,18 @@ pub struct Target<'a> {
 impl<'a> Target<'a> {
     pub fn new(dir: &'a Path, kind: Option<Type>, keyspace: &'a str, wait: Duration) -> Self {
         let (wanted, bar) = (kind.map(|kind| Shape { kind, sizes: None }), ProgressBar::hidden());
-        Self { dir, wanted, keyspace, first: 0, stored: 0, bar, wait, store: None, made: None }
+        Self {
+            dir,
+            wanted,
+            keyspace,
+            first: 0,
+            stored: 0,
+            bar,
+            wait,
+            count_before: 0,
+            store: None,
+            made: None,
+        }
     }
 
     pub fn shape(&self) -> Result<Shape> {
@@ -61,9 +74,20 @@ impl<'a> Target<'a> {
                 let store = self.bar.suspend(|| Store::write(self.dir, shape, self.wait))?;
                 let (store, _) = none.insert((store, shape));
                 store.select(self.keyspace)?;
+                self.count_before = store.count();
                 store
             }
         })
+    }
+
+    /// How many of the stored values have taken the place of another, if all were in one keyspace.
+    pub fn replaced(&self) -> u64 {
+        match &self.store {
+            Some((store @ (Store::Kv(..) | Store::Slots(_)), _)) => {
+                self.stored.saturating_sub(store.count().saturating_sub(self.count_before))
+            }
+            _ => 0,
+        }
     }
 
     /// Goes back to the keyspace that was asked for.

@@ -52,7 +52,7 @@ pub fn load(input: Decoded, has_header: bool, target: &mut Target) -> Result {
     if loader.looks_decimal && !loader.met_dump && loader.target.stored > 0 {
         loader.target.bar.suspend(|| {
             say("every field looks decimal, but was read as hex, in which 10 is sixteen; \
-                 give --format csv to store the fields as they are typed")
+                 if they are meant as text, give --format csv")
         });
     }
     read.and_then(|()| loader.finish())

@@ -17,7 +17,11 @@ use crate::target::Target;
 fn put(target: &mut Target, kind: Type, key: &str, value: &str) -> Result {
     let key = match kind.is_keyed() {
         true => Key::Bytes(key.into()),
-        false => parse_key(kind, key.trim().as_bytes())?,
+        false => parse_key(kind, key.trim().as_bytes()).map_err(|it| {
+            it.with_hint(
+                "give --header if this names the columns, or --format lines for values alone",
+            )
+        })?,
     };
     if let (Key::Number(number), 0) = (&key, target.stored) {
         // The log that was dumped may have been trimmed.
@@ -27,6 +31,11 @@ fn put(target: &mut Target, kind: Type, key: &str, value: &str) -> Result {
 }
 
 fn check_any(target: &Target) -> Result {
+    if let replaced @ 1.. = target.replaced() {
+        target
+            .bar
+            .suspend(|| say(format_args!("{replaced} replaced an earlier value of their key")));
+    }
     if target.stored == 0 { Err(no_pairs()) } else { Ok(()) }
 }
 
@@ -48,6 +57,8 @@ fn put_rows(rows: &mut Rows, has_header: bool, kind: Type, target: &mut Target) 
             notice("this row repeats the header, and is loaded as a pair");
         } else if !has_header && target.stored == 0 && are_named(&cells, ["key", "value"]) {
             notice("this row is taken as a pair; give --header if it names the columns");
+        } else if !has_header && target.stored == 0 && value.is_empty() {
+            notice("this row is taken as a key with an empty value; remove it if it is a title");
         }
         put(target, kind, key, value)?;
     }
@@ -58,32 +69,43 @@ fn are_named(cells: &csv::StringRecord, names: [&str; 2]) -> bool {
     cells.len() >= 2 && cells.iter().zip(names).all(|(a, b)| a.trim().eq_ignore_ascii_case(b))
 }
 
-/// The first row with two names. Above it may stand a title, which fills one cell.
+/// The first row. If that fills only one cell it may be a title, and the names then come after it.
 fn read_header(rows: &mut Rows, target: &Target) -> Result<Option<csv::StringRecord>> {
     const MOST_TITLES: usize = 5;
-    for _ in 0..=MOST_TITLES {
-        let Some(cells) = rows.next()? else { return Ok(None) };
-        if cells.iter().skip(1).any(|cell| !cell.trim().is_empty()) {
-            return Ok(Some(cells));
+    let mut titles: Vec<(u64, String)> = Vec::new();
+    while let Some(cells) = rows.next()? {
+        if cells.iter().skip(1).all(|cell| cell.trim().is_empty()) && titles.len() < MOST_TITLES {
+            titles.push((rows.line, cells.get(0).unwrap_or_default().into()));
+            continue;
         }
-        let (line, title) = (rows.line, cells.get(0).unwrap_or_default());
-        target.bar.suspend(|| say(format_args!("line {line}: skipped as a title: {title}")));
+        // Else this row could be the first pair, under a header that names only one column.
+        let is_apart = titles.last().is_none_or(|(line, _)| rows.line > line + 1);
+        if !is_apart && !are_named(&cells, ["key", "value"]) {
+            let why = "it is unclear whether this row or the one before it names the columns";
+            return Err(bad(why).with_hint("put a blank line after a title, or name both columns"));
+        }
+        for (line, title) in titles {
+            target.bar.suspend(|| say(format_args!("line {line}: skipped as a title: {title}")));
+        }
+        return Ok(Some(cells));
     }
-    Err(bad("no row so far has two columns").with_hint("give --delimiter, or --format lines"))
+    Ok(None)
 }
 
 fn two_columns(cells: &csv::StringRecord, kind: Type) -> Result<(&str, &str)> {
     let (Some(first), Some(second)) = (cells.get(0), cells.get(1)) else {
         return Err(bad("there is one column, not a key and a value").with_hint(
             match kind.is_keyed() {
-                true => "give --header to skip a title and the names of columns, or --delimiter",
+                true => "remove this line if it is a title, or give --delimiter",
                 false => "give --format lines for values alone, or --delimiter",
             },
         ));
     };
     if cells.iter().skip(2).any(|cell| !cell.is_empty()) {
         let why = format!("there are {} columns, not a key and a value", cells.len());
-        return Err(bad(why).with_hint("put a cell that has the delimiter in it in double quotes"));
+        return Err(bad(why).with_hint(
+            "put a cell that has the delimiter in it in double quotes, with no space before them",
+        ));
     }
     Ok((first, second))
 }
@@ -147,13 +169,19 @@ fn json_text<'a>(what: &str, json: &'a RawValue) -> Result<Cow<'a, str>> {
 pub fn load_lines(input: Decoded, args: &Load, target: &mut Target) -> Result {
     Format::Lines.check(target.shape()?.kind)?;
     let mut skips = args.header;
-    each_line(TextLines::new(input, Return::IsText), |line| {
+    let loaded = each_line(TextLines::new(input, Return::IsText), |line| {
         if !std::mem::take(&mut skips) {
             target.append(line.as_bytes())?;
         }
         Ok(())
-    })?;
-    if target.stored == 0 { Err(bad("the input has no lines")) } else { Ok(()) }
+    });
+    match (loaded, target.stored) {
+        (Ok(()), 0) => Err(bad("the input has no lines")),
+        (Err(failure), 1..) => {
+            Err(failure.with_hint("the earlier lines stay, so a second load would add them twice"))
+        }
+        (loaded, _) => loaded,
+    }
 }
 
 fn each_line(mut lines: TextLines, mut take: impl FnMut(&str) -> Result) -> Result {

@@ -43,6 +43,15 @@ impl TextLines {
             (self.input.bytes, self.lone_return) = (Box::new(Cursor::new(line)), Return::EndsLine);
             line = self.read_line()?;
         }
+        // The other formats would not get past such a line.
+        if self.lone_return == Return::IsText
+            && self.input.is_guess
+            && self.number <= 2
+            && line.contains(&0)
+        {
+            let hint = "give --encoding utf-16le if that is what it is, or else --encoding utf-8";
+            return Err(bad("there is a zero byte").with_hint(hint));
+        }
         let line = String::from_utf8(line).map_err(|error| {
             let byte = error.as_bytes()[error.utf8_error().valid_up_to()];
             bad(format!("the byte {byte:#04x} is not UTF-8")).with_hint(
