@@ -331,7 +331,8 @@ fn recoveries_compactions_and_sweeps_are_logged() {
     }
     let recovered = KvStore::open_with(&copy, Options::new().memory_limit(2_000)).unwrap();
     recovered.compact().and_then(|_| recovered.close()).unwrap();
-    let (lines, path) = (LINES.0.lock().unwrap(), copy.path().display().to_string());
+    let (lines, name) = (LINES.0.lock().unwrap().clone(), copy.path().file_name().unwrap());
+    let path = name.display().to_string();
     for start in ["INFO recovered", "DEBUG compacted", "DEBUG swept"] {
         assert!(
             lines.iter().any(|line| line.starts_with(start) && line.contains(&path)),
