@@ -25,7 +25,7 @@
 //! | The same, by their hash, each stored once | [`ContentStore`] | Each write | `stores` |
 //!
 //! Those three features are on by default. `zstd` adds a second compression, `s3` backups in object
-//! storage (the module `remote`), and `cli` the `lanetrie` command.
+//! storage (the module `remote`), `serde` support for `Digest`, and `cli` the `lanetrie` command.
 //!
 //! A store is a folder. Each type is `Send + Sync`, so share one handle among threads, by reference
 //! or in an `Arc`. One process writes, and any number of others can `open_read_only` and see its
@@ -77,7 +77,7 @@
 //! # Keys and values
 //!
 //! Each `put` of a [`KvStore`] waits for a sync. To load much, fill one [`WriteBatch`], from as many
-//! threads as you like. The space of old values is freed in the background.
+//! threads as you like. For small atomic changes from many threads, give each its own [`Batch`]. The space of old values is freed in the background.
 //!
 //! ```
 //! # #[cfg(feature = "stores")] {
@@ -156,7 +156,7 @@
 //! | Open `WriteBatch`es | One for a store, which many threads may fill |
 //! | Trie | 16 TiB |
 //! | Open files | About 30 for a store, 50 for a large one, and one for each shard of a `SlotStore` |
-//! | Target | 64-bit, little-endian. Tested on Linux; written for macOS and Windows too. |
+//! | Target | 64-bit, little-endian. `docs/platforms.md` says what is tested on Linux, Windows and macOS. |
 //!
 //! A store keeps its files in the system's page cache. On Linux it finds the memory limit of the
 //! machine or container by itself. When the open stores outgrow three quarters of that, lookups read
@@ -248,6 +248,11 @@ pub use store::{
 };
 
 /// The README's example is tested too.
-#[cfg(doctest)]
+#[cfg(all(doctest, feature = "stores"))]
 #[doc = include_str!("../README.md")]
 struct Readme;
+
+/// So are the recipes.
+#[cfg(all(doctest, feature = "log", feature = "stores"))]
+#[doc = include_str!("../docs/recipes.md")]
+struct Recipes;

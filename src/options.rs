@@ -166,7 +166,8 @@ impl Options {
     /// The folder can be larger while a snapshot or a backup keeps old files, while the writes that
     /// are under way together exceed the size, and while a large segment is evicted. Such a segment
     /// is from before the store was a cache, or holds a batch of over a twentieth of the size: a
-    /// `put_batch`, or a `Batch` that was applied beside another large one.
+    /// `put_batch`, or a `Batch` that was applied beside another large one. Outside Linux the trie's files never
+    /// shrink, so a store that once had many more keys is larger by what those needed.
     pub fn max_bytes(self, bytes: u64) -> Self {
         Self { max_bytes: Some(bytes.max(1 << 20)), ..self }
     }

@@ -312,3 +312,18 @@ fn tombstones_do_not_pile_up_in_a_queue() {
     let stats = store.stats().unwrap();
     assert!(stats.live_bytes + stats.garbage_bytes < 5_000 * 26 * 4, "{stats:?}");
 }
+
+#[test]
+fn a_removed_segment_goes_with_its_last_mapping() {
+    let dir = scratch();
+    let store = KvStore::open_with(&dir, quick().garbage_share(1.0)).unwrap();
+    let old = random(1_000, &mut Rng::with_seed(1));
+    store.put(b"key", &old).unwrap();
+    let held = store.get(b"key").unwrap().unwrap();
+    store.put(b"key", b"new").unwrap();
+    assert!(store.compact().unwrap().freed_bytes >= 1_000 && held == old);
+    drop(held);
+    let names = std::fs::read_dir(&dir).unwrap().map(|it| it.unwrap().file_name());
+    let mut names = names.map(|name| name.into_string().unwrap());
+    assert_eq!(names.find(|name| name == "segment-000002" || name.contains("removed")), None);
+}

@@ -131,6 +131,14 @@ impl MappedTrie {
         self.old().pages().secure()
     }
 
+    /// For a writer: the bytes of all generations up to their last used pages.
+    #[cfg(feature = "stores")]
+    pub(crate) fn used_bytes(&self) -> u64 {
+        let young = self.generations.young_in(self.generations.lineup()).map(|it| it.used_end());
+        let pages = young.chain([self.old().used_end()]).map(|end| u64::from(end.0));
+        pages.sum::<u64>() * crate::lanes::PAGE_BYTES as u64
+    }
+
     /// Differs after each rebuild, and whenever the root has moved.
     #[inline]
     pub(crate) fn era(&self) -> u64 {

@@ -16,7 +16,9 @@ use super::files::Files;
 use super::manifest::Listed;
 use super::view::View;
 use crate::error::{Error, Result};
+use crate::folder::Role;
 use crate::report::Report;
+use crate::sys::CAN_RELEASE;
 
 /// A segment with more garbage than this is compacted before anything is evicted.
 const MUCH_GARBAGE: f64 = 0.25;
@@ -95,10 +97,16 @@ impl Cache {
     fn size(&self) -> Result<u64> {
         // First, so that a write that ends meanwhile is counted twice rather than not at all.
         let (mut size, dir) = (self.files.claimed(), self.view.folder().dir());
+        let mut trie = 0;
         for name in self.files.in_use()? {
-            size += dir.allocated(&name.to_string())?;
+            let is_trie = matches!(name.role, Role::Lane | Role::YoungA | Role::YoungB);
+            *if is_trie { &mut trie } else { &mut size } += dir.allocated(&name.to_string())?;
         }
-        Ok(size)
+        if !CAN_RELEASE {
+            // No eviction would free what a larger trie has left. A last lane may be half unused.
+            trie = trie.min(2 * self.view.keys().used_bytes() + FIXED_BYTES);
+        }
+        Ok(size + trie)
     }
 
     #[cold]

@@ -165,6 +165,10 @@ impl Keys {
         self.trie.close(&self.folder, |_| ())
     }
 
+    pub(super) fn used_bytes(&self) -> u64 {
+        self.trie.used_bytes()
+    }
+
     /// As the trie's `shrink`.
     pub(super) fn shrink<L>(
         &self,

@@ -12,6 +12,10 @@ use super::guard::Guard;
 use super::seam::{Op, call};
 use crate::error::{Error, Flaw, Result};
 
+/// Whether [`File::release`] gives any space back on this system.
+#[cfg(feature = "stores")]
+pub(crate) const CAN_RELEASE: bool = cfg!(target_os = "linux");
+
 /// Whether a file, a mapping or a whole store may be changed through a handle.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Access {

@@ -21,6 +21,8 @@ mod windows;
 pub(crate) use cgroup::memory_limit;
 pub(crate) use clock::{COARSENESS, coarse_millis};
 pub(crate) use dir::{Dir, TEMP_SUFFIX};
+#[cfg(feature = "stores")]
+pub(crate) use file::CAN_RELEASE;
 pub(crate) use file::{Access, File};
 pub(crate) use limits::{address_space_limit, dirty_limit, mapping_limit};
 pub(crate) use lock::WriterLock;

@@ -43,7 +43,10 @@ fn folder_size(dir: impl AsRef<Path>) -> u64 {
     #[cfg(not(unix))]
     let size = |file: std::fs::Metadata| file.len();
     let entries: Vec<_> = std::fs::read_dir(dir).unwrap().collect();
-    entries.into_iter().filter_map(|entry| entry.unwrap().metadata().ok()).map(size).sum()
+    // On Windows a removed file keeps a name for as long as a reader has it mapped.
+    let is_there = |it: &std::fs::DirEntry| !it.file_name().to_string_lossy().contains("-removed-");
+    let entries = entries.into_iter().map(Result::unwrap).filter(is_there);
+    entries.filter_map(|entry| entry.metadata().ok()).map(size).sum()
 }
 
 #[track_caller]
