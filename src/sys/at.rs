@@ -18,7 +18,7 @@ pub(super) enum Mode {
 /// What the system says of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Status {
-    /// Tells it from other files of its folder. Zero where the system has no such number.
+    /// Tells it from other files of its folder.
     pub(super) id: u64,
     pub(super) names: u64,
     pub(super) allocated: u64,
@@ -166,12 +166,12 @@ impl OpenFolder {
     }
 
     pub(super) fn status(&self, name: &str) -> io::Result<Status> {
-        Ok(Status {
-            id: 0,
-            names: 1,
-            allocated: fs::metadata(self.path.join(name))?.len(),
-            changed: 0,
-        })
+        use std::os::windows::fs::OpenOptionsExt;
+        // With no access asked for, no other handle can be in the way.
+        let file = fs::File::options().access_mode(0).open(self.path.join(name))?;
+        let found = winapi_util::file::information(&file)?;
+        let (id, names) = (found.file_index(), found.number_of_links());
+        Ok(Status { id, names, allocated: found.file_size(), changed: 0 })
     }
 
     pub(super) fn free_space(&self) -> Option<u64> {

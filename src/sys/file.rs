@@ -63,10 +63,19 @@ impl File {
     }
 
     /// Words that stay with this file when it is moved, and that a copy of it does not have.
+    #[cfg(unix)]
     pub(crate) fn origin(&self) -> Result<[u64; 2]> {
         let created = self.metadata()?.created().ok();
         let created = created.and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok());
         Ok([self.len_and_id()?.1.unwrap_or(0), created.map_or(0, |time| time.as_nanos() as u64)])
+    }
+
+    /// NTFS does not give a file's index to the next file. The creation time would add nothing, as
+    /// copies keep it, and under Wine it changes with each write.
+    #[cfg(windows)]
+    pub(crate) fn origin(&self) -> Result<[u64; 2]> {
+        let found = call(Op::Read, &self.path, || winapi_util::file::information(&self.inner))?;
+        Ok([found.file_index(), found.volume_serial_number()])
     }
 
     pub(super) fn modified(&self) -> Result<SystemTime> {

@@ -9,6 +9,9 @@ use crate::process::isolated;
 use crate::program::program;
 use crate::store::{Store, create};
 
+/// What Windows, Wine and qemu need in order to start a program. All other variables are left out.
+const STARTS_PROGRAMS: [&str; 4] = ["PATH", "SystemRoot", "WINEPATH", "QEMU_LD_PREFIX"];
+
 #[test]
 fn it_backs_up_lists_verifies_and_restores() {
     isolated(|dir| {
@@ -19,6 +22,9 @@ fn it_backs_up_lists_verifies_and_restores() {
                 .args(line.split(' '))
                 .current_dir(dir)
                 .env_clear()
+                .envs(
+                    STARTS_PROGRAMS.iter().filter_map(|name| Some((name, std::env::var_os(name)?))),
+                )
                 .envs([("AWS_ACCESS_KEY_ID", KEY_ID), ("AWS_SECRET_ACCESS_KEY", SECRET)])
                 .envs([
                     ("AWS_ENDPOINT_URL", &server.endpoint[..]),

@@ -1,7 +1,7 @@
 //! Requests that fail, objects that are damaged, and backups that race.
 
 use std::fs;
-use std::path::Path;
+use std::path::{MAIN_SEPARATOR, Path};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
@@ -64,7 +64,11 @@ impl<S: Store> Scene<S> {
     /// Each case has a prefix of its own, as requests that were given up may still arrive.
     fn copy_to(&self, prefix: &str) {
         for (path, bytes) in &self.objects {
-            let path = path.to_str().unwrap().replace("/place/", &format!("/{prefix}/"));
+            let path = path
+                .to_str()
+                .unwrap()
+                .replace(MAIN_SEPARATOR, "/")
+                .replace("/place/", &format!("/{prefix}/"));
             fs::create_dir_all(Path::new(&path).parent().unwrap()).unwrap();
             fs::write(path, bytes).unwrap();
         }

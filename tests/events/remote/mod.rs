@@ -170,6 +170,7 @@ fn keyspaces_deadlines_dictionaries_ids_and_trims_come_back() {
                 .all(|n| named.get(&n.to_le_bytes()).unwrap().unwrap() == value(n).as_bytes())
         );
         assert!(named.len() == 6_000 && copy.get(b"gone").unwrap().is_none());
+        drop((named, copy));
 
         let (store, place) = (ObjectStore::open(dir.join("objects")).unwrap(), remote());
         let id = store.put(&b"deleted"[..]).unwrap();
