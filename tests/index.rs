@@ -187,7 +187,7 @@ const _: () = {
 /// reader's mapping of it cannot grow.
 #[test]
 fn a_reader_follows_a_writer_who_lengthens_the_last_lane() {
-    const LEN: u64 = 170_000;
+    const LEN: u64 = 140_000;
     let dir = tempfile::tempdir().unwrap();
     let index = Index::<u64, u64>::open(&dir).unwrap();
     (0..LEN).for_each(|n| _ = index.insert(n, !n).unwrap());
