@@ -19,12 +19,13 @@
 //! |---|---|---|---|
 //! | Fixed-size keys whose values never change: hash to offset, a set of ids | [`Index`] | On `flush` | |
 //! | Fixed-size records that change often: counters, balances | [`SlotStore`] | Every 100 ms | `slots` |
-//! | Keys and values of any size, with keyspaces, atomic batches, snapshots and expiry | [`KvStore`] | Each write | `stores` |
+//! | Keys and values of varying size, with keyspaces, atomic batches, snapshots and expiry | [`KvStore`] | Each write | `stores` |
 //! | Records in order, read back by number | [`Log`] | Each write | `log` |
 //! | Objects up to terabytes, by number | [`ObjectStore`] | Each write | `stores` |
 //! | The same, by their hash, each stored once | [`ContentStore`] | Each write | `stores` |
 //!
-//! Those three features are on by default. `zstd` adds a second compression, `s3` backups in object
+//! Those three features are on by default, and so is `derive`, which gives `#[derive(Pod, Zeroable)]`.
+//! `zstd` adds a second compression, `s3` backups in object
 //! storage (the module `remote`), `serde` support for `Digest`, and `cli` the `lanetrie` command.
 //!
 //! A store is a folder. Each type is `Send + Sync`, so share one handle among threads, by reference
@@ -40,7 +41,8 @@
 //! A write that has returned survives the death of the process. One that was synced survives power
 //! loss, and an unsynced one is there whole or not at all. [`Durability`] says when syncs happen.
 //! After a crash `open` recovers by itself. After a failed sync the handle refuses writes until it
-//! is reopened. Damage is an [`Error`] that names the file and the place, never a wrong answer.
+//! is reopened. Damage is an [`Error`] that names the file and the place. A read never returns
+//! bytes that were not written under its key.
 //!
 //! # Checking and mending
 //!
@@ -96,7 +98,8 @@
 //! # Large objects
 //!
 //! [`ObjectStore`] and [`ContentStore`] take any `Read`, and give a [`Reader`] that can seek. Their
-//! compaction can be moved off a busy machine: compact a backup, and adopt it.
+//! compaction can be moved off a busy machine: make a backup, compact it elsewhere, and call `adopt`, which
+//! copies the compacted files back. With `garbage_share(1.0)` the store does not compact by itself meanwhile.
 //!
 //! ```
 //! # #[cfg(feature = "stores")] {

@@ -230,8 +230,9 @@ fn a_compacted_backup_is_adopted_and_later_writes_stand() {
 fn the_trie_shrinks_after_a_mass_delete_while_a_reader_goes_on() {
     let dir = tempdir().unwrap();
     let open = || {
-        ObjectStore::open_with(&dir, Options::new().durability(lanetrie::Durability::OnFlush))
-            .unwrap()
+        // Else the trie could shrink in the background before the reader is there.
+        let options = Options::new().garbage_share(1.0);
+        ObjectStore::open_with(&dir, options.durability(lanetrie::Durability::OnFlush)).unwrap()
     };
     let store = open();
     store.put_batch(&vec![[7]; 200_000]).unwrap();

@@ -3,6 +3,7 @@
 //! One save of the header drops the records. All that follows only gives space back, and may be
 //! interrupted anywhere.
 
+use std::io::ErrorKind;
 use std::ops::Range;
 
 use super::disk::Disk;
@@ -146,10 +147,13 @@ impl Disk {
             let mut draft = Appender::draft(file, &self.folder, name, start.first)?;
             let write = |records: &[Record]| draft.append(records);
             copy_batches(numbers, self.slack(), |seq| self.get(seq), write)?;
+            // Windows may refuse to replace a file that is mapped.
+            self.segments.forget(number);
             draft.seal(false)
         });
         if let Err(error) = replaced {
-            if !error.is_disk_full() {
+            let is_mapped = cfg!(windows) && error.io_kind() == Some(ErrorKind::PermissionDenied);
+            if !error.is_disk_full() && !is_mapped {
                 Report::default().add(error)?;
             }
             logging::warn!(
