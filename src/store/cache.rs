@@ -99,8 +99,11 @@ impl Cache {
         let (mut size, dir) = (self.files.claimed(), self.view.folder().dir());
         let mut trie = 0;
         for name in self.files.in_use()? {
-            let is_trie = matches!(name.role, Role::Lane | Role::YoungA | Role::YoungB);
-            *if is_trie { &mut trie } else { &mut size } += dir.allocated(&name.to_string())?;
+            let bytes = dir.allocated(&name.to_string())?;
+            match name.role {
+                Role::Lane | Role::YoungA | Role::YoungB => trie += bytes,
+                _ => size += bytes,
+            }
         }
         if !CAN_RELEASE {
             // No eviction would free what a larger trie has left. A last lane may be half unused.
