@@ -113,7 +113,10 @@ impl Disk {
     pub(super) fn search(&self, seq: u64) -> Result<(u64, Stored, Position)> {
         let read = |place: Place| self.read(seq, place).map(|(it, end)| (place.segment, it, end));
         let mut ignored = Report::default();
-        ignored.note(self.positions.0.follow())?;
+        // A writer has all of its table mapped, and after a failed sync may open no file for writing.
+        if self.known.is_some() {
+            ignored.note(self.positions.0.follow())?;
+        }
         if let Some(place) = self.place(seq)
             && let Some(found) = ignored.note(read(place))?
         {

@@ -147,11 +147,8 @@ impl Disk {
             let mut draft = Appender::draft(file, &self.folder, name, start.first)?;
             let write = |records: &[Record]| draft.append(records);
             copy_batches(numbers, self.slack(), |seq| self.get(seq), write)?;
-            // Windows may refuse to replace a file that is mapped. Elsewhere the old mapping stays, and
-            // serves the reads if the folder cannot be synced.
-            if cfg!(windows) {
-                self.segments.forget(number);
-            }
+            // Windows may refuse to replace a file that is mapped.
+            self.segments.forget(number);
             draft.seal(false)
         });
         if let Err(error) = replaced {
