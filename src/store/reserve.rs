@@ -278,15 +278,13 @@ impl Reserve {
         }
     }
 
-    /// After a compaction: gives back what a store that has become much smaller no longer needs.
-    pub(super) fn fit(&self) {
-        let (Ok(held), load) = (self.held(), self.load()) else { return };
+    /// Whether the store has become so much smaller that [`Self::refill`] would give much back.
+    pub(super) fn is_oversized(&self) -> bool {
+        let (Ok(held), load) = (self.held(), self.load()) else { return false };
         let plan = self.plan(load, held);
         // On a tight volume, what is held for a large segment could not be had again.
         let is_tight = plan.segment_size < self.largest_segment;
-        if held > 2 * (plan.needed() + if is_tight { load.largest } else { plan.extra }) {
-            let _ = self.fill(load);
-        }
+        held > 2 * (plan.needed() + if is_tight { load.largest } else { plan.extra })
     }
 
     /// Whether all that went wrong is a lack of room. A sync can fail for that too, but is never
