@@ -40,8 +40,6 @@ use std::{env, panic};
 
 use subject::Subject;
 
-const LEAST_SEEDS: u64 = 2;
-
 fn setting(name: &str) -> Option<u64> {
     let text = env::var(name).ok()?;
     Some(text.parse().unwrap_or_else(|_| panic!("{name} must be a whole number, not {text:?}")))
@@ -54,8 +52,10 @@ fn run<S: Subject>(test: &str) {
     }
     let first = setting("LANETRIE_SEED").unwrap_or(0);
     let time = Duration::from_secs(setting("LANETRIE_MODEL_SECONDS").unwrap_or(0));
+    // Under Wine or qemu one seed takes minutes.
+    let least_seeds = if env::var_os("LANETRIE_CROSS").is_some() { 1 } else { 2 };
     let (start, mut count) = (Instant::now(), 0);
-    while count < LEAST_SEEDS || start.elapsed() < time {
+    while count < least_seeds || start.elapsed() < time {
         let seed = first.wrapping_add(count);
         if panic::catch_unwind(|| case::run::<S>(test, seed)).is_err() {
             panic!("{test} failed with LANETRIE_SEED={seed}");

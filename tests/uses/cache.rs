@@ -5,7 +5,7 @@ use std::thread;
 
 use lanetrie::{Batch, ContentStore, Error, KvStore, Options};
 
-use crate::{assert_sound, folder_size, noise, scratch, unsynced};
+use crate::{assert_sound, folder_size, noise, scratch, shrunk_size, unsynced};
 
 const MIB: u64 = 1 << 20;
 
@@ -144,7 +144,10 @@ fn only_a_handle_with_a_size_evicts() {
     assert_eq!((reader.len(), KvStore::open(&backup).unwrap().len()), (2_001, 2_001));
 
     let store = KvStore::open_with(&dir, of_size(6 * MIB)).unwrap();
-    assert!(folder_size(&dir) <= 6 * MIB && store.len() > 1_000 && has(&store, 1_999, 4_000));
+    assert!(shrunk_size(&dir) <= 6 * MIB, "{}", shrunk_size(&dir));
+    // Outside Linux the old segment also counts with the space that it had reserved ahead.
+    let least = if cfg!(target_os = "linux") { 1_000 } else { 800 };
+    assert!(store.len() > least && has(&store, 1_999, 4_000), "{}", store.len());
     assert_eq!(reader.len(), store.len());
 }
 

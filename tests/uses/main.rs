@@ -38,14 +38,25 @@ fn noise(seed: u64, len: usize) -> Vec<u8> {
 
 /// The disk space of a folder, whose files may come and go meanwhile.
 fn folder_size(dir: impl AsRef<Path>) -> u64 {
+    size_of_files(dir, |_| true)
+}
+
+/// The same, without the lanes on a system where those never shrink.
+fn shrunk_size(dir: impl AsRef<Path>) -> u64 {
+    let is_lane = |name: &str| name.starts_with("lane-") || name.starts_with("young-");
+    size_of_files(dir, |name| cfg!(target_os = "linux") || !is_lane(name))
+}
+
+fn size_of_files(dir: impl AsRef<Path>, counts: impl Fn(&str) -> bool) -> u64 {
     #[cfg(unix)]
     let size = |file: std::fs::Metadata| std::os::unix::fs::MetadataExt::blocks(&file) * 512;
     #[cfg(not(unix))]
     let size = |file: std::fs::Metadata| file.len();
     let entries: Vec<_> = std::fs::read_dir(dir).unwrap().collect();
     // On Windows a removed file keeps a name for as long as a reader has it mapped.
-    let is_there = |it: &std::fs::DirEntry| !it.file_name().to_string_lossy().contains("-removed-");
-    let entries = entries.into_iter().map(Result::unwrap).filter(is_there);
+    let counts = |name: &str| !name.contains("-removed-") && counts(name);
+    let entries = entries.into_iter().map(Result::unwrap);
+    let entries = entries.filter(|entry| counts(&entry.file_name().to_string_lossy()));
     entries.filter_map(|entry| entry.metadata().ok()).map(size).sum()
 }
 

@@ -5,7 +5,7 @@ use std::thread;
 
 use lanetrie::{Batch, Error, KvStore, Snapshot};
 
-use crate::{assert_sound, folder_size, noise, scratch, unsynced};
+use crate::{assert_sound, folder_size, noise, scratch, shrunk_size, unsynced};
 
 type Map = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -101,7 +101,7 @@ fn an_iteration_gives_each_key_once_while_all_are_deleted() {
     assert!(keys.into_iter().eq(0..20_000) && store.is_empty());
     drop(snapshot);
     store.compact().unwrap();
-    assert!(folder_size(&dir) < full / 5, "{} of {full}", folder_size(&dir));
+    assert!(shrunk_size(&dir) < full / 5, "{} of {full}", shrunk_size(&dir));
 }
 
 #[test]

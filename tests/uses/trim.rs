@@ -6,7 +6,7 @@ use std::{fs, thread};
 
 use lanetrie::{Error, Log};
 
-use crate::{assert_sound, folder_size, noise, scratch, unsynced};
+use crate::{assert_sound, folder_size, noise, scratch, shrunk_size, unsynced};
 
 fn record(seq: u64) -> Vec<u8> {
     // Most have one size, so that a stale offset leads to another sound record.
@@ -72,15 +72,16 @@ fn the_space_of_the_records_and_of_the_table_comes_back() {
     let dir = scratch();
     let log = Log::open_with(&dir, unsynced()).unwrap();
     (0..100).for_each(|_| _ = log.append_batch(&[&[7; 8][..]; 10_000]).unwrap());
-    let (full, held) = (folder_size(&dir), log.get(0).unwrap().unwrap());
+    // On Windows a value that is held keeps its segment from being shortened.
+    let (full, held) = (folder_size(&dir), cfg!(unix).then(|| log.get(0).unwrap().unwrap()));
     log.trim(990_000).unwrap();
-    assert_eq!(held, [7; 8]);
-    assert!(folder_size(&dir) < full / 40, "{} of {full}", folder_size(&dir));
+    assert!(held.as_deref().is_none_or(|held| held == [7; 8]));
+    assert!(shrunk_size(&dir) < full / 40, "{} of {full}", shrunk_size(&dir));
     log.close().unwrap();
 
     let log = Log::open(&dir).unwrap();
     assert_eq!(log.append(b"more").unwrap(), 1_000_000);
-    assert!(folder_size(&dir) < full / 40, "{} of {full}", folder_size(&dir));
+    assert!(shrunk_size(&dir) < full / 40, "{} of {full}", shrunk_size(&dir));
     assert_eq!(log.iter_from(0).map(Result::unwrap).count(), 10_001);
 }
 
@@ -121,7 +122,8 @@ fn a_queue_stays_small_beside_readers_and_backups() {
             });
         }
         let writer = scope.spawn(|| {
-            for round in 0..1_000 {
+            let is_emulated = std::env::var_os("LANETRIE_CROSS").is_some();
+            for round in 0..if is_emulated { 150 } else { 1_000 } {
                 append(&log, 200);
                 log.trim(log.len().saturating_sub(round % 7 * 100)).unwrap();
             }
