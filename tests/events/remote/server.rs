@@ -48,7 +48,9 @@ impl Shared {
         let fault = tokio::task::block_in_place(|| self.hook.lock().unwrap()(&method, &path));
         if fault == Some(Fault::Refused) {
             let words = format!("<Error><Code>SlowDown</Code><Key>{KEY_ID} {SECRET}</Key></Error>");
-            return Ok(Response::builder().status(503).body(words.into()).unwrap());
+            // The body is left unread, so the client must not send its next request after it.
+            let refusal = Response::builder().status(503).header("connection", "close");
+            return Ok(refusal.body(words.into()).unwrap());
         }
         let served = self.service.call(request.map(s3s::Body::from));
         let response = if path.contains("/chunks/") {
