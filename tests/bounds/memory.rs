@@ -45,6 +45,9 @@ fn cold<S: Store>() -> Option<(S, TempDir)> {
 
 fn a_lookup_reads_a_few_pages<S: Store>(_: &Path) {
     const LOOKUPS: u64 = 30;
+    if std::env::var_os("LANETRIE_RUNNER").is_some() {
+        return say_not_run("qemu drops the advice that a mapping is read at random");
+    }
     let Some((store, _dir)) = cold::<S>() else { return };
     // The first also opens the files.
     store.get(item(0, LEN)).unwrap().unwrap();

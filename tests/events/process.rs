@@ -3,6 +3,7 @@
 use std::io::{self, Read, Seek, Write};
 use std::path::Path;
 use std::process::Command;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 use std::{env, thread};
 
@@ -10,8 +11,6 @@ use crate::program::program;
 
 const FOLDER: &str = "LANETRIE_EVENTS_FOLDER";
 const NOT_RUN: &str = "not run: ";
-/// A process that is still there after this long is taken to hang.
-const HANG: Duration = Duration::from_secs(300);
 
 /// Runs the calling test again in a process of its own, and there gives `test` an empty folder.
 ///
@@ -19,12 +18,17 @@ const HANG: Duration = Duration::from_secs(300);
 /// process removes the folder, and whatever is mounted in it, however the other one ends.
 pub fn isolated(test: fn(&Path)) {
     if let Some(dir) = env::var_os(FOLDER) {
-        thread::spawn(|| {
-            thread::sleep(HANG);
+        // The test gets the newest thread. In the fork of any other, qemu 7 cannot start threads.
+        let (running, ended) = mpsc::channel::<()>();
+        let worker = thread::spawn(move || {
+            test(Path::new(&dir));
+            drop(running);
+        });
+        if ended.recv_timeout(hang()) == Err(RecvTimeoutError::Timeout) {
             eprintln!("the test hangs");
             std::process::exit(1);
-        });
-        return test(Path::new(&dir));
+        }
+        return worker.join().expect("the test failed");
     }
     let name = thread::current().name().unwrap().to_owned();
     // Syncs cost nothing in memory. A test that needs a real disk has its temporary folder.
@@ -51,6 +55,11 @@ pub fn isolated(test: fn(&Path)) {
         // The test harness would hide what `eprintln!` prints for a test that passes.
         io::stderr().write_all(format!("{name} was {NOT_RUN}{reason}\n").as_bytes()).unwrap();
     }
+}
+
+/// A process that is still there after this long is taken to hang. Under Wine or qemu all is many times slower.
+fn hang() -> Duration {
+    Duration::from_secs(if env::var_os("LANETRIE_CROSS").is_some() { 3_000 } else { 300 })
 }
 
 /// Says aloud that the test could not be run.
@@ -124,7 +133,7 @@ mod forks {
         assert!(pid >= 0, "cannot fork: {}", std::io::Error::last_os_error());
         if pid == 0 {
             // SAFETY: `alarm` touches no memory. Its signal ends a child that hangs.
-            unsafe { libc::alarm(super::HANG.as_secs() as u32 / 5) };
+            unsafe { libc::alarm(super::hang().as_secs() as u32 / 5) };
             let failed = catch_unwind(AssertUnwindSafe(work)).is_err();
             // SAFETY: `_exit` ends the process, and runs nothing on the way.
             unsafe { libc::_exit(failed.into()) }
