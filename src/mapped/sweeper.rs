@@ -258,6 +258,7 @@ impl MappedTrie {
         let is_written = |it: &&Folder| it.is_writing() && it.check_writable().is_ok();
         let Some(folder) = self.folder.as_deref().filter(is_written) else { return };
         let ready = &mut *self.rounds.lock();
+        self.discard_spare(ready);
         // A round may only finish an earlier one. If one fails, the close saves the tries as they are.
         for _ in 0..2 {
             let (policy, lineup) = (self.policy(folder), self.generations.lineup());
@@ -275,6 +276,13 @@ impl MappedTrie {
             if let Err(error) = self.begin_write().and_then(round) {
                 return log_failure(folder, &error);
             }
+        }
+    }
+
+    /// A round that finds the owner busy leaves a young trie `ready` for the next, which may never come.
+    fn discard_spare(&self, ready: &mut Option<Side>) {
+        if let Some(side) = ready.take() {
+            self.generations.young(side).discard();
         }
     }
 
@@ -296,6 +304,7 @@ impl MappedTrie {
         while self.generations.lineup().has_young() {
             self.round(folder, &mut ready, Next::Direct, Consent::NotAsked)?;
         }
+        self.discard_spare(&mut ready);
         self.forget_checkpoint(folder)?;
         let mut guard = lock();
         self.old().shrink(|| pause(&mut guard))?;

@@ -139,7 +139,12 @@ impl Writer {
             self.head.lock().settle()?;
             self.files.remove_all()?;
             self.catalog.close()?;
-            self.view.folder().mark_changed(CHECKPOINT);
+            let folder = self.view.folder();
+            if folder.state().settled.is_some() {
+                folder.mark_changed(CHECKPOINT);
+            } else {
+                folder.remove(CHECKPOINT)?;
+            }
             self.view.keys().close()
         })
     }

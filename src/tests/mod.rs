@@ -11,6 +11,8 @@ mod log;
 #[cfg(all(feature = "log", feature = "zstd", feature = "slots"))]
 mod migration;
 mod rig;
+#[cfg(all(feature = "stores", target_os = "linux"))]
+mod shrinking;
 #[cfg(feature = "slots")]
 mod slots;
 #[cfg(feature = "stores")]
