@@ -188,13 +188,39 @@ impl Engine {
     /// Gives `copy` the records below `end`, in writes of about `step` bytes. If a trim overtakes it,
     /// it follows.
     fn copy_to(&self, copy: &Disk, end: u64, step: u64) -> Result<u64> {
-        let mut copied = 0;
+        let (mut copied, write) = (0, |records: &[Record]| copy.append(records).map(drop));
         loop {
-            copy.trim(self.first())?;
-            let write = |records: &[Record]| copy.append(records).map(drop);
+            let first = self.first();
+            if first > end {
+                break;
+            }
+            copy.trim(first)?;
             copied += copy_batches(copy.len()..end, step, |seq| self.get(seq), write)?;
             if copy.len() >= end || self.first() <= copy.first() {
                 return Ok(copied);
+            }
+        }
+        // The trim has passed `end`, and may have cut a batch, within which the copy must not end.
+        let (first, batch) = self.first_batch()?;
+        self.synced_len()?;
+        copy.trim(first)?;
+        let get = |seq: u64| Ok(batch.get((seq - first) as usize).cloned());
+        Ok(copied + copy_batches(copy.len()..first + batch.len() as u64, step, get, write)?)
+    }
+
+    /// The log's start, and the records from there to the end of their batch.
+    fn first_batch(&self) -> Result<(u64, Vec<Stored>)> {
+        loop {
+            let (first, mut batch) = (self.first(), Vec::new());
+            while let Some(stored) = self.get(first + batch.len() as u64)? {
+                let is_last = stored.ends_batch;
+                batch.push(stored);
+                if is_last {
+                    return Ok((first, batch));
+                }
+            }
+            if self.first() == first {
+                return Ok((first, batch));
             }
         }
     }
