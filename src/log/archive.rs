@@ -36,13 +36,15 @@ impl Export for Engine {
         let end = self.synced_len()?;
         // If a trim overtakes it, it follows.
         loop {
-            let (first, mut is_whole) = (self.first(), true);
-            upload.records(Stream::LOG, 0, first..end.max(first), |from, records| {
+            let left = self.records_to_copy(end)?;
+            let (first, end, mut is_whole) = (left.numbers.start, left.numbers.end, true);
+            upload.records(Stream::LOG, 0, first..end, |from, records| {
                 for seq in from..end {
-                    let Some(stored) = self.get_in_order(seq)? else {
+                    let Some(stored) = left.get(seq)? else {
                         is_whole = false;
                         break;
                     };
+                    stored.read_on();
                     records.push(stored.value.as_deref(), seq + 1)?;
                 }
                 Ok(())

@@ -25,6 +25,23 @@ pub(super) enum Engine {
     Memory(Box<Memory>),
 }
 
+/// The records that a backup is to have.
+pub(super) struct ToCopy<'a> {
+    log: &'a Engine,
+    pub(super) numbers: Range<u64>,
+    /// All of them, or none.
+    held: Vec<Stored>,
+}
+
+impl ToCopy<'_> {
+    pub(super) fn get(&self, seq: u64) -> Result<Option<Stored>> {
+        match self.held.get(seq.wrapping_sub(self.numbers.start) as usize) {
+            Some(stored) => Ok(Some(stored.clone())),
+            None => self.log.get(seq),
+        }
+    }
+}
+
 impl Engine {
     pub(super) fn on_disk(disk: Disk) -> Self {
         Self::Disk(Box::new(disk))
@@ -188,24 +205,29 @@ impl Engine {
     /// Gives `copy` the records below `end`, in writes of about `step` bytes. If a trim overtakes it,
     /// it follows.
     fn copy_to(&self, copy: &Disk, end: u64, step: u64) -> Result<u64> {
-        let (mut copied, write) = (0, |records: &[Record]| copy.append(records).map(drop));
+        let mut copied = 0;
         loop {
-            let first = self.first();
-            if first > end {
-                break;
-            }
-            copy.trim(first)?;
-            copied += copy_batches(copy.len()..end, step, |seq| self.get(seq), write)?;
-            if copy.len() >= end || self.first() <= copy.first() {
+            let left = self.records_to_copy(end)?;
+            copy.trim(left.numbers.start)?;
+            let write = |records: &[Record]| copy.append(records).map(drop);
+            copied += copy_batches(copy.len()..left.numbers.end, step, |seq| left.get(seq), write)?;
+            if copy.len() >= left.numbers.end || self.first() <= copy.first() {
                 return Ok(copied);
             }
         }
-        // The trim has passed `end`, and may have cut a batch, within which the copy must not end.
-        let (first, batch) = self.first_batch()?;
+    }
+
+    /// The records that are left below `end`. A trim that has passed `end` may
+    /// have cut a batch, within which no copy must end. Then they are the rest of that batch, which
+    /// is held so that no further trim can take it.
+    pub(super) fn records_to_copy(&self, end: u64) -> Result<ToCopy<'_>> {
+        let first = self.first();
+        if first <= end {
+            return Ok(ToCopy { log: self, numbers: first..end, held: Vec::new() });
+        }
+        let (first, held) = self.first_batch()?;
         self.synced_len()?;
-        copy.trim(first)?;
-        let get = |seq: u64| Ok(batch.get((seq - first) as usize).cloned());
-        Ok(copied + copy_batches(copy.len()..first + batch.len() as u64, step, get, write)?)
+        Ok(ToCopy { log: self, numbers: first..first + held.len() as u64, held })
     }
 
     /// The log's start, and the records from there to the end of their batch.

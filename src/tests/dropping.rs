@@ -1,11 +1,15 @@
 //! Trims, evictions, expiry and clears under power loss and failing calls.
 
+use std::io;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::rig::failing::{fail_call, kill, some_calls};
 use super::rig::power::images_of;
 use super::rig::{Context, Item, read_files, scratch, setting, write_files};
+use crate::sys::seam::Op;
+use crate::sys::seam::hooks::{self, Hook};
 use crate::{Durability, Error, KvStore, Log, Options, Result, Store};
 
 /// Runs `work` on the store that `prepare` makes, and gives `check` what each power loss and each
@@ -108,6 +112,34 @@ fn a_backup_that_follows_a_trim_is_whole_at_every_moment() {
             assert!(found.eq((copy.first()..copy.len()).map(|seq| (seq, record(seq)))));
         }
     }
+}
+
+/// Appends a batch and trims within it, when a backup comes to its second segment.
+struct Overtaker(Arc<Log>);
+
+impl Hook for Overtaker {
+    fn before(&self, _: Op, path: &Path) -> io::Result<()> {
+        if self.0.first() == 0 && path.to_string_lossy().contains("segment-000002") {
+            self.0
+                .append_batch(&[&b"batch"[..]; 10])
+                .and_then(|it| self.0.trim(it.start + 4))
+                .unwrap();
+        }
+        Ok(())
+    }
+}
+
+#[test]
+fn a_backup_that_a_trim_overtakes_ends_with_a_whole_batch() {
+    let (source, backup) = (scratch(), scratch());
+    let log = Arc::new(Log::open_with(&source, small_segments()).unwrap());
+    (0..400).for_each(|seq| _ = log.append(&Item::first(seq).bytes(40)).unwrap());
+    let installed = hooks::install(backup.path(), Arc::new(Overtaker(log.clone())));
+    log.backup(&backup).unwrap();
+    drop(installed);
+    let copy = Log::open_read_only(&backup).unwrap();
+    assert_eq!((copy.first(), copy.len()), (404, 410));
+    assert_sound(&copy);
 }
 
 fn value(key: u64, version: u64) -> Vec<u8> {
