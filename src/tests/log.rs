@@ -7,7 +7,7 @@ use std::{fs, io};
 use super::rig::failing::{kill, watch};
 use super::rig::{Address, Item, Subject, read_files, scratch, suite, wraps, write_files};
 use crate::sys::seam::Op;
-use crate::{Error, Log, Options, Result};
+use crate::{Error, Log, Result};
 
 struct Records(Log);
 
@@ -209,7 +209,7 @@ fn a_plain_copy_beside_a_writer_is_a_prefix() {
             done.store(true, Relaxed);
             before
         });
-        let copy = Records::open_with(&copies.path().join("copy"), Options::new()).unwrap();
+        let copy = Records::open_with(&copies.path().join("copy"), crate::Options::new()).unwrap();
         assert!(copy.len() >= before && copy.len().is_multiple_of(3));
         copy.assert_has(&(0..copy.len()).map(|seq| (seq, Item::first(seq))).collect::<Vec<_>>());
         copy.assert_sound();
