@@ -7,7 +7,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 use std::{env, thread};
 
-use crate::program::program;
+use crate::program::{is_emulated, program};
 
 const FOLDER: &str = "LANETRIE_EVENTS_FOLDER";
 const NOT_RUN: &str = "not run: ";
@@ -57,9 +57,9 @@ pub fn isolated(test: fn(&Path)) {
     }
 }
 
-/// A process that is still there after this long is taken to hang. Under Wine or qemu all is many times slower.
+/// A process that is still there after this long is taken to hang.
 fn hang() -> Duration {
-    Duration::from_secs(if env::var_os("LANETRIE_CROSS").is_some() { 3_000 } else { 300 })
+    Duration::from_secs(if is_emulated() { 3_000 } else { 300 })
 }
 
 /// Says aloud that the test could not be run.

@@ -38,6 +38,7 @@ mod writers;
 use std::time::{Duration, Instant};
 use std::{env, panic};
 
+use program::is_emulated;
 use subject::Subject;
 
 fn setting(name: &str) -> Option<u64> {
@@ -53,7 +54,7 @@ fn run<S: Subject>(test: &str) {
     let first = setting("LANETRIE_SEED").unwrap_or(0);
     let time = Duration::from_secs(setting("LANETRIE_MODEL_SECONDS").unwrap_or(0));
     // Under Wine or qemu one seed takes minutes.
-    let least_seeds = if env::var_os("LANETRIE_CROSS").is_some() { 1 } else { 2 };
+    let least_seeds = if is_emulated() { 1 } else { 2 };
     let (start, mut count) = (Instant::now(), 0);
     while count < least_seeds || start.elapsed() < time {
         let seed = first.wrapping_add(count);

@@ -4,14 +4,14 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::program::program;
+use crate::program::{is_emulated, program};
 use crate::scratch;
 
 /// Builds the examples, which `cargo test` has mostly done already, and returns their folder.
 fn built() -> PathBuf {
     let profile_dir = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned();
     // For another platform, `.ci/cross` has built them.
-    if std::env::var_os("LANETRIE_CROSS").is_some() {
+    if is_emulated() {
         return profile_dir.join("examples");
     }
     let profile = if profile_dir.ends_with("debug") { "test" } else { "release" };

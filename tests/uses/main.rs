@@ -6,7 +6,6 @@ mod cache;
 mod examples;
 mod expiry;
 mod keyspaces;
-#[cfg(all(feature = "cli", feature = "serde"))]
 #[path = "../common/program.rs"]
 mod program;
 mod scans;

@@ -6,6 +6,7 @@ use std::{fs, thread};
 
 use lanetrie::{Error, Log};
 
+use crate::program::is_emulated;
 use crate::{assert_sound, folder_size, noise, scratch, shrunk_size, unsynced};
 
 fn record(seq: u64) -> Vec<u8> {
@@ -122,8 +123,7 @@ fn a_queue_stays_small_beside_readers_and_backups() {
             });
         }
         let writer = scope.spawn(|| {
-            let is_emulated = std::env::var_os("LANETRIE_CROSS").is_some();
-            for round in 0..if is_emulated { 150 } else { 1_000 } {
+            for round in 0..if is_emulated() { 150 } else { 1_000 } {
                 append(&log, 200);
                 log.trim(log.len().saturating_sub(round % 7 * 100)).unwrap();
             }
